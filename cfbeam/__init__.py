@@ -1,0 +1,30 @@
+"""Fast, differentiable beamforming baselines for cell-free massive MIMO."""
+
+from cfbeam.channels import Channel, Channels, RayleighChannel, RicianChannel, SampledChannel
+from cfbeam.combiners.base import Combiner
+from cfbeam.combiners.centralized import CentralizedMMSE, PartialMMSE, PartialRZF
+from cfbeam.combiners.cost import Cost, cost
+from cfbeam.combiners.gsli import GSLIMMSE
+from cfbeam.combiners.local import LocalMMSE, LocalPartialMMSE, LocalRZF, MaximumRatio
+from cfbeam.combiners.locality import check_locality
+from cfbeam.combiners.obe import DistributedOBE
+from cfbeam.combiners.team import FixedAlphaMMSE, TeamForm, TeamMMSE
+from cfbeam.errors import InputError, PrecisionWarning, UnservedWarning
+from cfbeam.estimators.linear import (
+    Estimator,
+    LeastSquaresEstimator,
+    MMSEEstimator,
+    PerfectEstimator,
+    PhaseUnawareEstimator,
+)
+from cfbeam.estimators.statistics import Estimate, Statistics
+from cfbeam.network.assignment import assign_pilots, form_clusters
+from cfbeam.network.scenario import Layout, Scenario
+from cfbeam.network.setup import Setup
+from cfbeam.power.downlink import DualityPower, PowerSplit
+from cfbeam.power.downlink_search import MaxMinDownlink, SumSEDownlink
+from cfbeam.power.uplink import FractionalPower, MaxMinPower, SumSEPower, UplinkPower
+from cfbeam.simulation import Outcome, Simulation
+from cfbeam.spectral_efficiency import DownlinkSE, InstantaneousSE, UplinkSE
+
+__version__ = "0.1.0"

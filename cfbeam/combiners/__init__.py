@@ -1,0 +1,1 @@
+"""Receive combiners, which also serve as precoders. Internal: import from `cfbeam`."""

@@ -1,0 +1,36 @@
+"""The errors and warnings that cfbeam raises on purpose."""
+
+import difflib
+from collections.abc import Iterable
+from numbers import Integral
+
+
+class InputError(ValueError):
+    """A mistake in what the user gave. The commands print it and exit with status 2."""
+
+
+class PrecisionWarning(UserWarning):
+    """A setup's dynamic range is too wide for complex64, so it runs in complex128."""
+
+
+class UnservedWarning(UserWarning):
+    """No AP serves a UE, so its SE is 0."""
+
+
+def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a name that is not among `known`, with the nearest match."""
+    known = list(known)
+    close = difflib.get_close_matches(str(name).lower(), known, n=1)
+    hint = f"Did you mean {close[0]!r}?" if close else f"Choose from {', '.join(known)}."
+    return InputError(f"unknown {what} {name!r}. {hint}")
+
+
+def check_choice(what: str, name: object, known: Iterable[str]) -> None:
+    known = list(known)
+    if name not in known:
+        raise unknown(what, name, known)
+
+
+def check_count(what: str, value: object, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}")

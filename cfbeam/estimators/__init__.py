@@ -1,0 +1,1 @@
+"""Channel estimators, their statistics and streams of estimates. Internal: import from `cfbeam`."""

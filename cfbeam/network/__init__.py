@@ -1,0 +1,1 @@
+"""Scenarios and the setups that they produce. Internal: import from `cfbeam`."""

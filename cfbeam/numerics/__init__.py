@@ -1,0 +1,1 @@
+"""Linear algebra and random draws that know nothing of radio. Internal."""

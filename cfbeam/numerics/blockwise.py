@@ -1,0 +1,127 @@
+"""The few operations that run in every coherence block, on vectors `[B, ..., M, K, N]`.
+
+Each is written in plain PyTorch, which serves gradients and GPUs. Large CPU inputs that need no gradient go to
+the equivalent kernel in `fused`.
+"""
+
+import os
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from cfbeam.numerics.linalg import abs2, cholesky, eye, has_values
+
+BLOCKS_PER_TILE = 32
+_LEAST_FUSED_ENTRIES = 1024  # per block; smaller networks finish before a kernel has compiled
+_CHUNK_ENTRIES = 400_000  # per tensor, so that a chunk stays in the cache
+_MOST_CHUNK_BLOCKS = 1024
+
+
+def chunk_sizes(blocks: int, entries_per_block: int) -> list[int]:
+    """How `blocks` are split. It depends on the network's size alone, so all schemes see the same draws."""
+    size = min(BLOCKS_PER_TILE * max(_CHUNK_ENTRIES // (BLOCKS_PER_TILE * entries_per_block), 1), _MOST_CHUNK_BLOCKS)
+    return [min(size, blocks - start) for start in range(0, blocks, size)]
+
+
+def _fusable(vectors: Tensor, *others: Tensor | None) -> bool:
+    tensors = [vectors, *(other for other in others if other is not None)]
+    return (
+        os.environ.get("CFBEAM_FUSED") != "0"
+        and vectors.shape[1:].numel() >= _LEAST_FUSED_ENTRIES
+        and all(x.is_cpu and has_values(x) and not (x.requires_grad and torch.is_grad_enabled()) for x in tensors)
+    )
+
+
+def transform(matrix: Tensor, x: Tensor) -> Tensor:
+    """A_mk x_mk, for `matrix` `[..., M, K or 1, N, N]`."""
+    if x.shape[-1] == 1:
+        return matrix[..., 0] * x
+    return (matrix @ x.movedim(0, -1)).movedim(-1, 0)
+
+
+def superpose(factor: Tensor, z: Tensor, index: Tensor, offset: Tensor, phase: Tensor | None) -> Tensor:
+    """x_mk = G_mk z_m,t(k) + a_mk e^{jθ_mk}.
+
+    `factor` is `[..., M, K, N, N]`, `z` `[B, ..., M, T, N]`, `index` `[..., K]`, `offset` `[..., M, K, N]` and
+    `phase` `[B, ..., M, K]`, or None for θ = 0.
+    """
+    if _fusable(z.new_empty(0, *offset.shape), factor, z, offset):
+        from cfbeam.numerics import fused
+
+        return fused.superpose(factor, z, index, offset, phase)
+    columns = z.movedim(0, -1).take_along_dim(index[..., None, :, None, None], dim=-3)
+    x = (factor @ columns).movedim(-1, 0)
+    return x + offset if phase is None else torch.addcmul(x, offset, phase[..., None])
+
+
+def mix(x: Tensor, weights: Tensor) -> Tensor:
+    """X_m S_m: the vectors Σ_l x_ml [S_m]_lk, for `weights` `[..., M, K, K']`. One GEMM per AP."""
+    rows = x.movedim(0, -1)
+    return (weights.mT @ rows.flatten(-2)).unflatten(-1, rows.shape[-2:]).movedim(-1, 0)
+
+
+def local_mmse(h: Tensor, prior: Tensor, noise: Tensor | None = None) -> Tensor:
+    """V_m = (W_m + H_m S_m H_mᴴ)⁻¹ H_m S_m.
+
+    `prior` is S_m: Hermitian `[..., M, K, K]` if complex, its diagonal `[..., M or 1, K]` if real.
+    `noise` is W_m `[..., M, N, N]`, or None for I.
+    """
+    noise = eye(h.shape[-1], h) if noise is None else noise
+    mixed, scale = (mix(h, prior), h.real.new_ones(h.shape[-2])) if prior.is_complex() else (h, prior)
+    if _fusable(h, prior, noise):
+        from cfbeam.numerics import fused
+
+        return fused.local_mmse(h, mixed, scale, noise)
+    HS = (mixed * scale[..., None]).contiguous().mT
+    return torch.cholesky_solve(HS, cholesky(noise + HS @ h.contiguous().conj())).mT
+
+
+class Correlation(NamedTuple):
+    """Sums over the blocks, per AP."""
+
+    gain: Tensor  # Σ v_kᴴh_l  [..., M, K, L]
+    received: Tensor  # Σ Σ_l p_l |v_kᴴh_l|²  [..., M, K]
+    square: Tensor | None  # Σ |v_kᴴh_l|²  [..., M, K, L]
+
+
+def cross_gain(v: Tensor, h: Tensor) -> Tensor:
+    """Σ v_mkᴴh_ml over the blocks, `[..., M, K, L]`. One GEMM per AP."""
+    return (h.movedim(0, -1).flatten(-2) @ v.movedim(0, -1).flatten(-2).mH).mT
+
+
+def correlate(v: Tensor, h: Tensor, power: Tensor, pairs: bool) -> Correlation:
+    """The sums of `Correlation` for real `power` `[..., L]`; `square` only if `pairs`."""
+    if _fusable(h, v, power):
+        from cfbeam.numerics import fused
+
+        gain, square = fused.correlate(v, h)
+        return Correlation(gain, (square @ power[..., None, :, None])[..., 0], square if pairs else None)
+    gain, v, h = cross_gain(v, h), v.contiguous(), h.contiguous()
+    if pairs:
+        square = abs2(h @ v.mH).sum(0).mT
+        return Correlation(gain, (square * power[..., None, None, :]).sum(-1), square)
+    covariance = h.mH @ (h * power[..., None, :, None])  # N×N per block, where the gains would be K×K
+    return Correlation(gain, (torch.view_as_real(v @ covariance) * torch.view_as_real(v)).sum(0).sum((-2, -1)), None)
+
+
+def outer_sum(v: Tensor) -> Tensor:
+    """Σ v_mk v_mkᴴ over the blocks, `[..., M, K, N, N]`."""
+    columns = v.movedim(0, -1).contiguous()
+    return columns @ columns.mH
+
+
+def energy_sum(v: Tensor) -> Tensor:
+    """Σ ‖v_mk‖² over the blocks, `[..., M, K]`."""
+    parts = torch.view_as_real(v.movedim(0, -1).resolve_conj()).flatten(-3)
+    return torch.linalg.vector_norm(parts, dim=-1).square()
+
+
+def stack_aps(x: Tensor) -> Tensor:
+    """Each UE's collective vector as a row: `[B, ..., K, MN]`."""
+    return x.transpose(-3, -2).contiguous().flatten(-2)
+
+
+def split_aps(rows: Tensor, antennas: int) -> Tensor:
+    """The inverse of `stack_aps`."""
+    return rows.unflatten(-1, (-1, antennas)).transpose(-3, -2)

@@ -1,0 +1,94 @@
+"""Small batched matrix routines with finite gradients at zero and no hidden wait for the host."""
+
+import torch
+from torch import Tensor
+from torch._subclasses.fake_tensor import is_fake
+
+from cfbeam.errors import InputError
+
+
+def has_values(x: Tensor) -> bool:
+    """False for meta and fake tensors, which have only a shape."""
+    return not (x.is_meta or is_fake(x))
+
+
+def require(condition: Tensor, message: str) -> None:
+    """Raise unless `condition` holds everywhere. Waits for the device: call it per setup, never per block."""
+    if has_values(condition) and not bool(condition.all()):
+        raise InputError(message)
+
+
+def abs2(x: Tensor) -> Tensor:
+    return x.real.square() + x.imag.square()
+
+
+def safe_sqrt(x: Tensor) -> Tensor:
+    """√x, with value and gradient 0 where x ≤ 0."""
+    zero = x <= 0
+    return torch.where(zero, 0, torch.where(zero, 1, x).sqrt())
+
+
+def safe_divide(numerator: Tensor | float, denominator: Tensor) -> Tensor:
+    """The quotient, with value and gradient 0 where the denominator is 0."""
+    zero = denominator == 0
+    return torch.where(zero, 0, numerator / torch.where(zero, 1, denominator))
+
+
+def eye(size: int, like: Tensor) -> Tensor:
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(dim1=-2, dim2=-1)
+
+
+def trace(hermitian: Tensor) -> Tensor:
+    return diagonal(hermitian).real.sum(-1)
+
+
+def outer(vector: Tensor) -> Tensor:
+    """x xᴴ over the last axis."""
+    return vector[..., :, None] * vector[..., None, :].conj()
+
+
+def cholesky(matrix: Tensor) -> Tensor:
+    """The lower factor; NaN where there is none, because `cholesky_ex` would leave a finite, wrong one."""
+    factor, info = torch.linalg.cholesky_ex(matrix)
+    return factor + torch.where(info == 0, 0.0, torch.nan)[..., None, None]
+
+
+def solve(matrix: Tensor, columns: Tensor) -> Tensor:
+    """matrix⁻¹ columns. The two are broadcast first, so that `columns` is never taken for a batch of vectors."""
+    matrix = matrix.expand(*torch.broadcast_shapes(matrix.shape[:-2], columns.shape[:-2]), -1, -1)
+    return torch.linalg.solve_ex(matrix, columns.expand(*matrix.shape[:-1], -1)).result
+
+
+def solve_lower(factor: Tensor, columns: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(factor, columns, upper=False)
+
+
+def inverse_lower(factor: Tensor) -> Tensor:
+    return solve_lower(factor, eye(factor.shape[-1], factor))
+
+
+def psd_factor(matrix: Tensor) -> Tensor:
+    """F with F Fᴴ = matrix, for positive semidefinite matrices in double precision.
+
+    An `eigh` root has NaN gradients at repeated eigenvalues and Cholesky fails on singular matrices, so each
+    matrix gets the smallest of three diagonal loads under which Cholesky succeeds.
+    """
+    scale = trace(matrix)[..., None, None]
+    unit, identity = safe_divide(matrix, scale), eye(matrix.shape[-1], matrix)
+    load = torch.full_like(scale, 1e-4)
+    for smaller in (1e-9, 1e-15):
+        works = torch.linalg.cholesky_ex(unit.detach() + smaller * identity).info == 0
+        load = torch.where(works[..., None, None], smaller, load)
+    return safe_sqrt(scale) * cholesky(unit + load * identity)
+
+
+def ridge(U: Tensor, select: Tensor) -> Tensor:
+    """(I + U Uᴴ)⁻¹ U select = U (I + Uᴴ U)⁻¹ select, by whichever system is smaller."""
+    rows, columns = U.shape[-2:]
+    if rows < columns:
+        return torch.cholesky_solve(U @ select, cholesky(U @ U.mH + eye(rows, U)))
+    return U @ torch.cholesky_solve(select, cholesky(U.mH @ U + eye(columns, U)))

@@ -1,0 +1,1 @@
+"""Uplink and downlink power policies. Internal: import from `cfbeam`."""

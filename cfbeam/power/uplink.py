@@ -1,0 +1,98 @@
+"""Uplink power control. `setup.power` is each UE's limit; the pilots' power never changes."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from cfbeam.errors import check_count
+from cfbeam.estimators.statistics import Statistics
+from cfbeam.metrics.moments import Coupling
+from cfbeam.numerics.linalg import has_values, safe_divide
+
+Probe = Callable[[Tensor], Coupling]
+_FLOOR = 1e-9  # of the limit; a UE at exactly 0 would have no combiner, and so no way back
+
+
+class UplinkPower(nn.Module):
+    """A policy from `Statistics` to data powers `[..., K]` in watts. Any module with that `forward` will do."""
+
+    def forward(self, statistics: Statistics) -> Tensor:
+        raise NotImplementedError
+
+
+class FractionalPower(UplinkPower):
+    """p_k = limit_k · w_k / max_l w_l with w_k = (Σ_m β_mk)^exponent over the APs that serve UE k."""
+
+    def __init__(self, exponent: float = -0.5) -> None:
+        super().__init__()
+        self.exponent = exponent
+
+    def forward(self, statistics: Statistics) -> Tensor:
+        setup = statistics.setup
+        gain = (setup.gain * setup.served).sum(-2)
+        weight = torch.where(gain > 0, gain, 1) ** self.exponent * (gain > 0)
+        return setup.power * safe_divide(weight, weight.amax(-1, keepdim=True))
+
+
+class OptimizedPower(nn.Module):
+    """Alternates between a scheme's vectors at the current powers and the best powers for those vectors.
+
+    It starts at full power, runs at most `rounds` rounds, and returns the best powers that it met.
+    """
+
+    def __init__(self, rounds: int = 20) -> None:
+        super().__init__()
+        check_count("rounds", rounds)
+        self.rounds = rounds
+
+    def _score(self, sinr: Tensor, active: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _step(self, links: Coupling, power: Tensor, limit: Tensor, active: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    @torch.no_grad()
+    def forward(self, limit: Tensor, probe: Probe) -> Tensor:
+        """Powers `[..., K]`. `probe` measures the scheme, with its vectors formed at the given powers."""
+        best = power = limit = limit.detach()
+        links = probe(power)
+        active = links.uplink_sinr(power) > 0
+        record = score = self._score(links.uplink_sinr(power), active)
+        for _ in range(self.rounds):
+            for _ in range(200):
+                power = torch.maximum(self._step(links, power, limit, active), _FLOOR * limit)
+            links, previous = probe(power), score
+            score = self._score(links.uplink_sinr(power), active)
+            best, record = torch.where((score > record)[..., None], power, best), torch.maximum(score, record)
+            if has_values(score) and not ((score - previous).abs() > 2e-4 * score).any():
+                break
+        return best
+
+
+class MaxMinPower(OptimizedPower):
+    """Maximises min_k SINR_k by the fixed point p_k ← p_k / SINR_k, rescaled to the limits."""
+
+    def _score(self, sinr: Tensor, active: Tensor) -> Tensor:
+        return torch.where(active, sinr, sinr.amax(-1, keepdim=True)).amin(-1).log1p()
+
+    def _step(self, links: Coupling, power: Tensor, limit: Tensor, active: Tensor) -> Tensor:
+        # The geometric mean with the old powers stops two UEs that only hear each other from swapping forever.
+        needed = (power * safe_divide(links.uplink_disturbance(power), links.signal)).sqrt() * active
+        return safe_divide(needed, safe_divide(needed, limit).amax(-1, keepdim=True)).minimum(limit)
+
+
+class SumSEPower(OptimizedPower):
+    """Climbs to a local maximum of Σ_k log(1 + SINR_k).
+
+    Each step scales p_k by the ratio of what it adds to its own rate to what it takes from all rates.
+    """
+
+    def _score(self, sinr: Tensor, active: Tensor) -> Tensor:
+        return sinr.log1p().sum(-1)
+
+    def _step(self, links: Coupling, power: Tensor, limit: Tensor, active: Tensor) -> Tensor:
+        disturbance = links.uplink_disturbance(power)
+        benefit = safe_divide(links.signal, disturbance + power * links.signal)
+        harm = (links.leakage * safe_divide(power * benefit, disturbance)[..., None]).sum(-2)
+        return torch.where(harm > 0, power * safe_divide(benefit, harm), limit).minimum(limit)
