@@ -18,6 +18,12 @@ from cfbeam.estimators.linear import (
     PhaseUnawareEstimator,
 )
 from cfbeam.estimators.statistics import Estimate, Statistics
+from cfbeam.io.export import save_setups
+from cfbeam.io.positions import load_positions
+from cfbeam.io.setups import load_setups
+from cfbeam.learning.checkpoint import load_model, save_model
+from cfbeam.learning.combiner import LearnedCombiner
+from cfbeam.learning.power import LearnedPower
 from cfbeam.network.assignment import assign_pilots, form_clusters
 from cfbeam.network.scenario import Layout, Scenario
 from cfbeam.network.setup import Setup
@@ -28,3 +34,62 @@ from cfbeam.simulation import Outcome, Simulation
 from cfbeam.spectral_efficiency import DownlinkSE, InstantaneousSE, UplinkSE
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "GSLIMMSE",
+    "CentralizedMMSE",
+    "Channel",
+    "Channels",
+    "Combiner",
+    "Cost",
+    "DistributedOBE",
+    "DownlinkSE",
+    "DualityPower",
+    "Estimate",
+    "Estimator",
+    "FixedAlphaMMSE",
+    "FractionalPower",
+    "InputError",
+    "InstantaneousSE",
+    "Layout",
+    "LearnedCombiner",
+    "LearnedPower",
+    "LeastSquaresEstimator",
+    "LocalMMSE",
+    "LocalPartialMMSE",
+    "LocalRZF",
+    "MMSEEstimator",
+    "MaxMinDownlink",
+    "MaxMinPower",
+    "MaximumRatio",
+    "Outcome",
+    "PartialMMSE",
+    "PartialRZF",
+    "PerfectEstimator",
+    "PhaseUnawareEstimator",
+    "PowerSplit",
+    "PrecisionWarning",
+    "RayleighChannel",
+    "RicianChannel",
+    "SampledChannel",
+    "Scenario",
+    "Setup",
+    "Simulation",
+    "Statistics",
+    "SumSEDownlink",
+    "SumSEPower",
+    "TeamForm",
+    "TeamMMSE",
+    "UnservedWarning",
+    "UplinkPower",
+    "UplinkSE",
+    "assign_pilots",
+    "check_locality",
+    "cost",
+    "form_clusters",
+    "load_model",
+    "load_positions",
+    "load_setups",
+    "save_model",
+    "save_setups",
+]

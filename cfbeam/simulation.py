@@ -1,7 +1,9 @@
 """From a setup to SE in one call, by the fastest route that the modules' declarations allow."""
 
 import math
+import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -9,15 +11,15 @@ from torch import Generator, Tensor, nn
 
 from cfbeam.channels import Channel, check_dtype
 from cfbeam.combiners.base import Combiner, as_combiner
-from cfbeam.errors import InputError, check_choice, check_count
-from cfbeam.estimators.draws import Draws, with_enough_precision
+from cfbeam.errors import InputError, PrecisionWarning, check_choice, check_count
+from cfbeam.estimators.draws import Draws
 from cfbeam.estimators.linear import Estimator, MMSEEstimator, PerfectEstimator
 from cfbeam.estimators.statistics import Statistics
 from cfbeam.metrics.decoding import DECODINGS, decoding_weights, uplink_sinr
 from cfbeam.metrics.measure import Prepared, measure, measure_weighted
 from cfbeam.metrics.moments import Coupling, Moments, spectral_efficiency
 from cfbeam.network.setup import Setup
-from cfbeam.numerics.linalg import require
+from cfbeam.numerics.linalg import has_values, require
 from cfbeam.numerics.random import derive_seed, draw_seed
 from cfbeam.power.downlink import DownlinkPower, PowerSplit, within_limits
 from cfbeam.power.uplink import OptimizedPower
@@ -25,6 +27,7 @@ from cfbeam.spectral_efficiency import finite, warn_if_unserved
 
 LINKS = ("uplink", "downlink")
 BOUNDS = ("uatf", "instantaneous")
+_SINGLE_PRECISION_RANGE = 8e3  # complex64 costs up to about 1e-6 bit/s/Hz per unit of dynamic range
 
 
 class Outcome(NamedTuple):
@@ -97,27 +100,36 @@ class Simulation(nn.Module):
         statistics = self.estimator.statistics(setup.normalized(), self.channel, self.dtype)
         warn_if_unserved(setup)
         if isinstance(self.uplink_power, OptimizedPower):
-            powers = [self._optimize(self.uplink_power, statistics, scheme, seed) for scheme in schemes]
-            return [self._run(statistics.with_power(p), [s], seed)[0] for p, s in zip(powers, schemes, strict=True)]
+            return [self._run_optimized(self.uplink_power, statistics, scheme, seed) for scheme in schemes]
         if self.uplink_power is not None:
             statistics = statistics.with_power(_checked(self.uplink_power(statistics), statistics.setup))
-        return self._run(statistics, schemes, seed)
+        dtypes = [_precision(statistics, scheme) for scheme in schemes]
+        outcomes: dict[int, Outcome] = {}
+        for dtype in dict.fromkeys(dtypes):
+            group = [index for index, needed in enumerate(dtypes) if needed == dtype]
+            found = self._run(_in_precision(statistics, dtype), [schemes[index] for index in group], seed)
+            outcomes.update(zip(group, found, strict=True))
+        return [outcomes[index] for index in range(len(schemes))]
 
     def _fit(self, statistics: Statistics, schemes: Sequence[Prepared], seed: int, purpose: str) -> list[Moments]:
         draws = Draws(statistics, self.blocks, derive_seed(seed, purpose))
         return measure(schemes, draws, pairs=True, decoding=self.decoding)
 
-    def _optimize(self, policy: OptimizedPower, statistics: Statistics, combiner: Combiner, seed: int) -> Tensor:
+    def _run_optimized(self, policy: OptimizedPower, statistics: Statistics, combiner: Combiner, seed: int) -> Outcome:
+        def at(power: Tensor) -> Statistics:
+            trial = statistics.with_power(power)
+            return _in_precision(trial, _precision(trial, combiner))
+
         def probe(power: Tensor) -> Coupling:
-            trial = with_enough_precision(statistics.with_power(power))
-            (moments,) = self._fit(trial, [Prepared(combiner, combiner.prepare(trial))], seed, "uplink power")
+            trial = at(power)
+            (moments,) = self._fit(trial, [Prepared.of(combiner, trial)], seed, "uplink power")
             return moments.coupling(decoding_weights(moments, self.decoding))
 
-        return policy(statistics.setup.power, probe)
+        return self._run(at(policy(statistics.setup.power, probe)), [combiner], seed)[0]
 
     def _run(self, statistics: Statistics, combiners: Sequence[Combiner], seed: int) -> list[Outcome]:
-        statistics, downlink = with_enough_precision(statistics), "downlink" in self.links
-        schemes = [Prepared(combiner, combiner.prepare(statistics)) for combiner in combiners]
+        downlink = "downlink" in self.links
+        schemes = [Prepared.of(combiner, statistics) for combiner in combiners]
         draws = Draws(statistics, self.blocks, derive_seed(seed, "score"), self.channel)
         scored = measure(schemes, draws, pairs=downlink, decoding=self.decoding, rate=self.bound == "instantaneous")
         fitted = scored
@@ -146,6 +158,19 @@ class Simulation(nn.Module):
             moments = measure_weighted(scheme, draws, coefficients)
             coefficients = torch.ones_like(coefficients[..., :1, :])
         return moments.downlink_sinr(coefficients), moments.ap_power(coefficients)
+
+
+def _precision(statistics: Statistics, combiner: Combiner) -> torch.dtype:
+    single = statistics.dtype == torch.complex64 and has_values(statistics.mean)
+    if single and combiner.dynamic_range(statistics) > _SINGLE_PRECISION_RANGE:
+        message = "a setup's dynamic range is too wide for complex64, so it runs in complex128"
+        warnings.warn(message, PrecisionWarning, stacklevel=1)
+        return torch.complex128
+    return statistics.dtype
+
+
+def _in_precision(statistics: Statistics, dtype: torch.dtype) -> Statistics:
+    return statistics if dtype == statistics.dtype else replace(statistics, dtype=dtype)
 
 
 def _checked(power: Tensor, setup: Setup) -> Tensor:

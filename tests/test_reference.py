@@ -90,7 +90,9 @@ def test_book_pilots_and_clusters(book):
 )
 def test_book_centralized(book, name, combiner):
     _, csi, expected = book
-    torch.testing.assert_close(cfbeam.InstantaneousSE()(combiner(csi), csi), expected[f"sample_{name}"], rtol=1e-7, atol=0)
+    torch.testing.assert_close(
+        cfbeam.InstantaneousSE()(combiner(csi), csi), expected[f"sample_{name}"], rtol=1e-7, atol=0
+    )
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,9 @@
 """What every combiner is."""
 
+import copy
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, nn
 
 from cfbeam.channels import check_vectors
@@ -48,6 +50,14 @@ class Combiner(nn.Module):
         """Complex scalars per setup that cross the fronthaul so that the vectors can be formed."""
         return 0 if self.local else setup.aps * setup.ues * setup.antennas * (setup.antennas + 3) / 2
 
+    def workspace(self, aps: int, ues: int, antennas: int) -> int:
+        """Complex numbers held at once beyond what every scheme needs, for the estimate of a run's memory."""
+        return 0
+
+    def dynamic_range(self, statistics: Statistics) -> Tensor:
+        """By how much this combiner can amplify rounding errors; it decides whether complex64 will do."""
+        return statistics.dynamic_range
+
     def mmse_terms(self, csi: Estimate, prepared: Any, vectors: bool) -> MMSETerms | None:
         """A shortcut for combiners that minimise the network-wide MSE; `gains` and `white` only if `vectors`."""
         return None
@@ -75,6 +85,15 @@ def as_combiner(module: nn.Module) -> Combiner:
     if not isinstance(module, nn.Module):
         raise InputError(f"a combiner must be an nn.Module instance, not {module!r}")
     return module if isinstance(module, Combiner) and type(module).forward is Combiner.forward else _PlainModule(module)
+
+
+def for_dtype(combiner: Combiner, dtype: torch.dtype) -> Combiner:
+    """`combiner`, or for complex128 a copy with widened weights through which gradients reach the originals."""
+    wider = {torch.float32: torch.float64, torch.complex64: torch.complex128}
+    narrow = [x for x in (*combiner.parameters(), *combiner.buffers()) if x.dtype in wider]
+    if dtype == torch.complex64 or not narrow:
+        return combiner
+    return copy.deepcopy(combiner, {id(x): x.to(wider[x.dtype]) for x in narrow})
 
 
 def _served_vectors(combiner: Combiner, csi: Estimate, prepared: Any) -> Tensor:

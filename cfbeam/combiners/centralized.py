@@ -9,8 +9,8 @@ from cfbeam.combiners.base import Combiner, MMSETerms
 from cfbeam.combiners.cost import solve_cost
 from cfbeam.estimators.statistics import Estimate, Statistics
 from cfbeam.network.setup import Setup
-from cfbeam.numerics.blockwise import split_aps, stack_aps
-from cfbeam.numerics.linalg import abs2, cholesky, eye, inverse_lower, ridge, safe_divide, safe_sqrt
+from cfbeam.numerics.blockwise import joint_mmse, split_aps, stack_aps
+from cfbeam.numerics.linalg import cholesky, diagonal, eye, inverse_lower, ridge, safe_divide, safe_sqrt
 from cfbeam.numerics.subsets import members, put, take
 
 
@@ -61,6 +61,10 @@ class CentralizedMMSE(Combiner):
         return _Cluster(aps, links, whitener, amplitude, select.to(whitener.dtype))
 
     def combine(self, csi: Estimate, prepared: Tensor | list[_Cluster]) -> Tensor:
+        if isinstance(prepared, Tensor) and _fewer_ues_than_antennas(csi.setup):
+            _, v = joint_mmse(csi.white, prepared, vectors=True)
+            assert v is not None
+            return v
         if isinstance(prepared, Tensor):
             U = stack_aps(csi.white).mT * prepared[..., None, :]
             return split_aps(ridge(U, prepared.diag_embed().to(U.dtype)).mT, csi.setup.antennas)
@@ -69,19 +73,11 @@ class CentralizedMMSE(Combiner):
         return torch.cat(parts, -3).movedim(-1, 0)
 
     def mmse_terms(self, csi: Estimate, prepared: Tensor | list[_Cluster], vectors: bool) -> MMSETerms | None:
-        setup = csi.setup
-        if not isinstance(prepared, Tensor) or setup.ues > setup.aps * setup.antennas:
+        if not (isinstance(prepared, Tensor) and _fewer_ues_than_antennas(csi.setup)):
             return None
-        # Rows are UEs, so every K×K matrix here is the transpose of the one in the docstring.
-        rows, amplitude = stack_aps(csi.white), prepared[..., :, None]
-        scale, identity = amplitude * amplitude.mT, eye(setup.ues, rows)
-        root = inverse_lower(cholesky((rows @ rows.mH) * scale + identity))
-        error = abs2(root).sum(-2)
-        if not vectors:
-            return MMSETerms(error, None, None)
-        Z = root.mH @ root
-        gains = (identity - Z).conj() * safe_divide(amplitude, amplitude.mT)
-        return MMSETerms(error, gains, split_aps((Z * scale) @ rows, setup.antennas))
+        Z, v = joint_mmse(csi.white, prepared, vectors)
+        ratio = safe_divide(prepared[..., :, None], prepared[..., None, :])
+        return MMSETerms(diagonal(Z).real, (eye(csi.setup.ues, Z) - Z) * ratio if vectors else None, v)
 
     def multiplications(self, setup: Setup) -> float:
         rows, ues = setup.antennas * setup.served.sum(0), self._interferers(setup).sum(-1)
@@ -98,11 +94,18 @@ class PartialMMSE(CentralizedMMSE):
 
     _neighbours_only = True
 
+    def dynamic_range(self, statistics: Statistics) -> Tensor:
+        return statistics.peak_snr
+
 
 class PartialRZF(PartialMMSE):
     """P-RZF: v_k = p_k (Σ_{l∈S_k} p_l ĥ_l ĥ_lᴴ + σ²I)⁻¹ ĥ_k on UE k's APs."""
 
     _counts_errors = False
+
+
+def _fewer_ues_than_antennas(setup: Setup) -> bool:
+    return setup.ues <= setup.aps * setup.antennas
 
 
 def _solve_cluster(links: Tensor, cluster: _Cluster) -> Tensor:

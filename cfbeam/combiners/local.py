@@ -44,7 +44,7 @@ class LocalMMSE(Combiner):
 
 
 class _ServedUEs(NamedTuple):
-    index: Tensor
+    ues: Tensor
     power: Tensor
     noise: Tensor
 
@@ -55,6 +55,9 @@ class LocalPartialMMSE(Combiner):
     local = whitened = True
     _counts_errors = True
 
+    def dynamic_range(self, statistics: Statistics) -> Tensor:
+        return statistics.peak_snr
+
     def prepare(self, statistics: Statistics) -> _ServedUEs:
         setup, noise = statistics.setup, statistics.white_noise_cov
         power, index = setup.power[..., None, :] * setup.served, members(setup.served)
@@ -64,9 +67,9 @@ class LocalPartialMMSE(Combiner):
 
     def combine(self, csi: Estimate, prepared: _ServedUEs) -> Tensor:
         # The regulariser is smaller than W, so this system can be too ill-conditioned for complex64.
-        h = take_blocks(csi.white, prepared.index).to(torch.complex128)
+        h = take_blocks(csi.white, prepared.ues).to(torch.complex128)
         v = local_mmse(h, prepared.power, prepared.noise)
-        return put_blocks(v.to(csi.statistics.dtype), prepared.index, csi.setup.ues)
+        return put_blocks(v.to(csi.statistics.dtype), prepared.ues, csi.setup.ues)
 
     def multiplications(self, setup: Setup) -> float:
         load = setup.served.sum(-1)

@@ -3,7 +3,7 @@
 import torch
 from torch import nn
 
-from cfbeam.combiners.base import as_combiner, white_vectors
+from cfbeam.combiners.base import as_combiner, for_dtype, white_vectors
 from cfbeam.errors import InputError
 from cfbeam.estimators.draws import Draws
 from cfbeam.estimators.statistics import Estimate, Statistics
@@ -17,7 +17,7 @@ def check_locality(combiner: nn.Module, statistics: Statistics, name: str | None
     The estimates of half the APs are redrawn, and the other half's vectors must not move. The halves follow the
     bits of the AP index, so that every pair of APs is separated once.
     """
-    scheme = as_combiner(combiner)
+    scheme = for_dtype(as_combiner(combiner), statistics.dtype)
     if not scheme.local:
         return
     name, aps = name or type(combiner).__name__, statistics.setup.aps

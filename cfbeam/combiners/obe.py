@@ -7,7 +7,17 @@ from cfbeam.combiners.base import Combiner
 from cfbeam.estimators.statistics import Estimate, Statistics, pilot_amplitude
 from cfbeam.network.setup import Setup
 from cfbeam.numerics.blockwise import transform
-from cfbeam.numerics.linalg import cholesky, eye, inverse_lower, outer, ridge, safe_divide, safe_sqrt, solve_lower, trace
+from cfbeam.numerics.linalg import (
+    cholesky,
+    eye,
+    inverse_lower,
+    outer,
+    ridge,
+    safe_divide,
+    safe_sqrt,
+    solve_lower,
+    trace,
+)
 
 _LOAD = 1e-11  # keeps the per-AP blocks invertible where an estimate never leaves a subspace
 
@@ -35,6 +45,9 @@ class DistributedOBE(Combiner):
 
     def combine(self, csi: Estimate, prepared: Tensor) -> Tensor:
         return transform(prepared, csi.white)
+
+    def workspace(self, aps: int, ues: int, antennas: int) -> int:
+        return 5 * aps * antennas**4
 
     def multiplications(self, setup: Setup) -> float:
         return int(setup.served.sum()) * setup.antennas**2

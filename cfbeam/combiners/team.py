@@ -44,7 +44,9 @@ class TeamForm(Combiner):
 
     def multiplications(self, setup: Setup) -> float:
         load = setup.served.sum(-1)
-        return float(((solve_cost(setup.antennas, setup.ues, load) + setup.antennas * setup.ues * load) * (load > 0)).sum())
+        return float(
+            ((solve_cost(setup.antennas, setup.ues, load) + setup.antennas * setup.ues * load) * (load > 0)).sum()
+        )
 
     def shared_statistics(self, setup: Setup) -> float:
         return setup.aps * setup.ues**2 + int(setup.served.sum()) * setup.ues

@@ -1,33 +1,16 @@
 """A replayable stream of estimates, in chunks, so that memory does not grow with the number of blocks."""
 
-import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from cfbeam.channels import Channel, RicianChannel
-from cfbeam.errors import PrecisionWarning
 from cfbeam.estimators.linear import estimate
 from cfbeam.estimators.statistics import Estimate, Statistics
 from cfbeam.numerics.blockwise import chunk_sizes, superpose
-from cfbeam.numerics.linalg import has_values
 from cfbeam.numerics.random import gaussian, phasors, seeded
-
-SINGLE_PRECISION_RANGE = 1e6  # the widest `dynamic_range` at which complex64 keeps SE within 0.01 bit/s/Hz
-
-
-def with_enough_precision(statistics: Statistics) -> Statistics:
-    """`statistics`, switched to complex128 if complex64 would lose accuracy."""
-    if statistics.dtype == torch.complex128 or not has_values(statistics.mean):
-        return statistics
-    if statistics.dynamic_range <= SINGLE_PRECISION_RANGE:
-        return statistics
-    message = "a setup's dynamic range is too wide for complex64, so it runs in complex128"
-    warnings.warn(message, PrecisionWarning, stacklevel=1)
-    return replace(statistics, dtype=torch.complex128)
 
 
 class Chunk(NamedTuple):

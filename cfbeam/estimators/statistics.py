@@ -117,12 +117,18 @@ class Statistics:
         los, scattered = self.xi_parts()
         return los + scattered
 
-    @property
+    @cached_property
     def dynamic_range(self) -> Tensor:
         """A bound on the condition numbers that per-block work meets, as a scalar."""
         signal = trace(self.white_second_moment) * self.setup.power[..., None, :]
         spread = trace(self.W) * trace(self.white_noise_cov) / (self.setup.noise_power * self.setup.antennas**2)
         return torch.stack([signal.sum(-1).max(), signal.sum(-2).max(), spread.max()]).max().detach()
+
+    @property
+    def peak_snr(self) -> Tensor:
+        """The largest received power at an AP over the noise power, as a scalar."""
+        received = self.setup.antennas * (self.setup.gain * self.setup.power[..., None, :]).sum(-1)
+        return received.max().detach() / self.setup.noise_power
 
     def whiten(self, h: Tensor) -> Tensor:
         """L_m⁻¹ h_mk for channel-like vectors `[B, ..., M, K, N]`."""

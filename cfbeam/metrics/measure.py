@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from cfbeam.combiners.base import Combiner, white_vectors
+from cfbeam.combiners.base import Combiner, for_dtype, white_vectors
 from cfbeam.estimators.draws import Draws
+from cfbeam.estimators.statistics import Statistics
 from cfbeam.metrics.moments import Moments
 from cfbeam.metrics.sums import DependentSums, Frame, JointSums, LocalSums, Sums
 
@@ -16,6 +17,11 @@ class Prepared(NamedTuple):
 
     combiner: Combiner
     state: Any
+
+    @staticmethod
+    def of(combiner: Combiner, statistics: Statistics) -> "Prepared":
+        combiner = for_dtype(combiner, statistics.dtype)
+        return Prepared(combiner, combiner.prepare(statistics))
 
 
 def measure(

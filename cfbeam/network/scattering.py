@@ -22,13 +22,12 @@ def local_scattering(azimuth: Tensor, antennas: int, spread: float, elevation: T
     δ and ε are Gaussian with standard deviation `spread` in radians. The integrand is periodic, so the mean is
     its Fourier series with order q damped by exp(−q² spread²/2). That is exact at any spread.
     """
-    real = {"dtype": azimuth.dtype, "device": azimuth.device}
     bandwidth = math.ceil(1.2 * math.pi * antennas) + 20  # J_q(πN) is below rounding beyond this order
     highest = min(bandwidth, math.ceil(8.6 / spread)) if spread > 0 else bandwidth
     orders = torch.arange(-highest, highest + 1, device=azimuth.device)
     grid = torch.arange(2 * bandwidth + 1, dtype=azimuth.dtype, device=azimuth.device)
     grid = grid * (2 * math.pi / len(grid))
-    to_series = _harmonics(-grid, orders) * torch.exp(-0.5 * (spread * orders.to(**real)) ** 2) / len(grid)
+    to_series = _harmonics(-grid, orders) * torch.exp(-0.5 * (spread * orders.to(grid.dtype)) ** 2) / len(grid)
     lags = torch.arange(antennas, device=azimuth.device)
     if elevation is None:
         row = _harmonics(azimuth, orders) @ (to_series.mT @ _harmonics(math.pi * grid.sin(), lags))

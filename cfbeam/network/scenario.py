@@ -148,7 +148,9 @@ class Scenario:
         if self.wrap_around:
             offset = offset - self.area * torch.round(offset / self.area)
         ap_height = aps[..., :, None, 2] if aps.shape[-1] == 3 else UE_HEIGHT + self.height
-        rise = torch.zeros_like(offset[..., 0]) + ap_height - (ues[..., None, :, 2] if ues.shape[-1] == 3 else UE_HEIGHT)
+        rise = (
+            torch.zeros_like(offset[..., 0]) + ap_height - (ues[..., None, :, 2] if ues.shape[-1] == 3 else UE_HEIGHT)
+        )
         ground = safe_sqrt(offset.square().sum(-1))
         distance = torch.hypot(ground, rise)
         require(distance > 0, "an AP and a UE are at the same point, or a position is NaN")

@@ -136,7 +136,7 @@ class Setup:
         return replace(self, **changes)
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> "Setup":
-        return replace(self, **{name: function(x) for name in _TENSORS if (x := getattr(self, name)) is not None})
+        return self.replace(**{name: function(x) for name in _TENSORS if (x := getattr(self, name)) is not None})
 
     def to(self, device: torch.device | str) -> "Setup":
         """The setup on another device."""

@@ -5,32 +5,39 @@ the equivalent kernel in `fused`.
 """
 
 import os
+from types import ModuleType
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from cfbeam.numerics.linalg import abs2, cholesky, eye, has_values
+from cfbeam.numerics.linalg import abs2, cholesky, eye, has_values, inverse_lower
 
-BLOCKS_PER_TILE = 32
+_LEAST_CHUNK_BLOCKS = 32
 _LEAST_FUSED_ENTRIES = 1024  # per block; smaller networks finish before a kernel has compiled
+_MOST_FUSED_UES = 128  # beyond this a K×K tile leaves the cache, and LAPACK wins
 _CHUNK_ENTRIES = 400_000  # per tensor, so that a chunk stays in the cache
 _MOST_CHUNK_BLOCKS = 1024
 
 
 def chunk_sizes(blocks: int, entries_per_block: int) -> list[int]:
     """How `blocks` are split. It depends on the network's size alone, so all schemes see the same draws."""
-    size = min(BLOCKS_PER_TILE * max(_CHUNK_ENTRIES // (BLOCKS_PER_TILE * entries_per_block), 1), _MOST_CHUNK_BLOCKS)
+    size = min(
+        _LEAST_CHUNK_BLOCKS * max(_CHUNK_ENTRIES // (_LEAST_CHUNK_BLOCKS * entries_per_block), 1), _MOST_CHUNK_BLOCKS
+    )
     return [min(size, blocks - start) for start in range(0, blocks, size)]
 
 
-def _fusable(vectors: Tensor, *others: Tensor | None) -> bool:
-    tensors = [vectors, *(other for other in others if other is not None)]
-    return (
-        os.environ.get("CFBEAM_FUSED") != "0"
-        and vectors.shape[1:].numel() >= _LEAST_FUSED_ENTRIES
-        and all(x.is_cpu and has_values(x) and not (x.requires_grad and torch.is_grad_enabled()) for x in tensors)
-    )
+def _kernels(vectors: Tensor, *others: Tensor) -> ModuleType | None:
+    """The module of fused kernels, where they apply and pay."""
+    if os.environ.get("CFBEAM_FUSED") == "0" or vectors.shape[1:].numel() < _LEAST_FUSED_ENTRIES:
+        return None
+    for x in (vectors, *others):
+        if not x.is_cpu or not has_values(x) or (x.requires_grad and torch.is_grad_enabled()):
+            return None
+    from cfbeam.numerics import fused  # Numba takes half a second to load
+
+    return fused
 
 
 def transform(matrix: Tensor, x: Tensor) -> Tensor:
@@ -46,9 +53,7 @@ def superpose(factor: Tensor, z: Tensor, index: Tensor, offset: Tensor, phase: T
     `factor` is `[..., M, K, N, N]`, `z` `[B, ..., M, T, N]`, `index` `[..., K]`, `offset` `[..., M, K, N]` and
     `phase` `[B, ..., M, K]`, or None for θ = 0.
     """
-    if _fusable(z.new_empty(0, *offset.shape), factor, z, offset):
-        from cfbeam.numerics import fused
-
+    if fused := _kernels(z.new_empty(0, *offset.shape), factor, z, offset):
         return fused.superpose(factor, z, index, offset, phase)
     columns = z.movedim(0, -1).take_along_dim(index[..., None, :, None, None], dim=-3)
     x = (factor @ columns).movedim(-1, 0)
@@ -68,13 +73,20 @@ def local_mmse(h: Tensor, prior: Tensor, noise: Tensor | None = None) -> Tensor:
     `noise` is W_m `[..., M, N, N]`, or None for I.
     """
     noise = eye(h.shape[-1], h) if noise is None else noise
-    mixed, scale = (mix(h, prior), h.real.new_ones(h.shape[-2])) if prior.is_complex() else (h, prior)
-    if _fusable(h, prior, noise):
-        from cfbeam.numerics import fused
-
-        return fused.local_mmse(h, mixed, scale, noise)
-    HS = (mixed * scale[..., None]).contiguous().mT
+    if fused := _kernels(h, prior, noise):
+        return fused.local_mmse(h, prior, noise)
+    HS = (mix(h, prior) if prior.is_complex() else h * prior[..., None]).contiguous().mT
     return torch.cholesky_solve(HS, cholesky(noise + HS @ h.contiguous().conj())).mT
+
+
+def joint_mmse(h: Tensor, amplitude: Tensor, vectors: bool) -> tuple[Tensor, Tensor | None]:
+    """Z = (I + √P HᴴH √P)⁻¹ `[B, ..., K, K]` over all APs and, if `vectors`, V = H √P Z √P. √P is `[..., K]`."""
+    if h.shape[-2] <= _MOST_FUSED_UES and (fused := _kernels(h, amplitude)):
+        return fused.joint_mmse(h, amplitude, vectors)
+    rows, scale = stack_aps(h), amplitude[..., :, None] * amplitude[..., None, :]
+    root = inverse_lower(cholesky((rows @ rows.mH).mT * scale + eye(h.shape[-2], h)))
+    Z = root.mH @ root
+    return Z, split_aps((Z * scale).mT @ rows, h.shape[-1]) if vectors else None
 
 
 class Correlation(NamedTuple):
@@ -92,9 +104,7 @@ def cross_gain(v: Tensor, h: Tensor) -> Tensor:
 
 def correlate(v: Tensor, h: Tensor, power: Tensor, pairs: bool) -> Correlation:
     """The sums of `Correlation` for real `power` `[..., L]`; `square` only if `pairs`."""
-    if _fusable(h, v, power):
-        from cfbeam.numerics import fused
-
+    if fused := _kernels(h, v, power):
         gain, square = fused.correlate(v, h)
         return Correlation(gain, (square @ power[..., None, :, None])[..., 0], square if pairs else None)
     gain, v, h = cross_gain(v, h), v.contiguous(), h.contiguous()
@@ -107,6 +117,8 @@ def correlate(v: Tensor, h: Tensor, power: Tensor, pairs: bool) -> Correlation:
 
 def outer_sum(v: Tensor) -> Tensor:
     """Σ v_mk v_mkᴴ over the blocks, `[..., M, K, N, N]`."""
+    if fused := _kernels(v):
+        return fused.outer_sum(v)
     columns = v.movedim(0, -1).contiguous()
     return columns @ columns.mH
 

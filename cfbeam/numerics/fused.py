@@ -1,9 +1,10 @@
 """Numba twins of the operations in `blockwise`, for the CPU.
 
-One AP's vectors are copied into a tile `[K, N, 2 * LANES]` that holds the real parts of LANES blocks and then
-their imaginary parts. Every innermost loop runs over those blocks, so it compiles to SIMD. Kernels are serial
-and release the GIL: the evaluator runs one setup per core. Numba caches them on disk.
+Each kernel works on LANES blocks at a time. A "tile" is a small matrix whose entries are such packs, and it stays
+in the cache. Kernels are serial and release the GIL, because the evaluator runs one setup per core.
 """
+
+from collections.abc import Sized
 
 import numba
 import numpy as np
@@ -11,179 +12,251 @@ import torch
 from numpy.typing import NDArray as Array
 from torch import Tensor
 
-LANES = 32
+from cfbeam.numerics.lanes import (
+    LANES,
+    add,
+    add_abs2,
+    conj,
+    load,
+    muladd,
+    negate,
+    read,
+    rsqrt,
+    scale,
+    splat,
+    store,
+    total,
+    write,
+    zero,
+)
 
-# No "nnan" or "ninf": a failed factorisation must reach the caller as NaN.
-_kernel = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc", "nsz"})
+_kernel = numba.njit(cache=True, nogil=True, error_model="numpy")
+_MOST_UNROLLED = 8
+_ROWS_PER_PASS = 16  # of the MN antennas, per update of the K×K Gram matrix
 
 
 @_kernel
-def _load(x: Array, start: int, tile: Array) -> None:
-    count = min(LANES, x.shape[2] // 2 - start)
-    if count < LANES:
-        tile[:] = 0
-    for k in range(x.shape[0]):
-        for n in range(x.shape[1]):
-            row = x[k, n, 2 * start :]
-            for b in range(count):
-                tile[k, n, b] = row[2 * b]
-                tile[k, n, LANES + b] = row[2 * b + 1]
+def _tile(rows: int, columns: int, like: Array) -> Array:
+    """Zeros that start on a cache line."""
+    size = rows * columns * 2 * LANES
+    memory = np.zeros(size + 16, like.real.dtype)
+    skip = (64 - np.intp(memory.ctypes.data) % 64) % 64 // memory.itemsize
+    return memory[skip : skip + size].reshape(rows, columns, 2 * LANES)
 
 
 @_kernel
-def _store(tile: Array, start: int, x: Array) -> None:
-    count = min(LANES, x.shape[2] // 2 - start)
-    for k in range(x.shape[0]):
-        for n in range(x.shape[1]):
-            row = x[k, n, 2 * start :]
-            for b in range(count):
-                row[2 * b] = tile[k, n, b]
-                row[2 * b + 1] = tile[k, n, LANES + b]
+def _add_product(A: Array, B: Array, out: Array, lower_half: bool) -> None:
+    """out += A Bᴴ, four entries at a time, which halves the loads and hides the latency of each sum."""
+    for i0 in range(0, len(A), 2):
+        for j0 in range(0, i0 + 1 if lower_half else len(B), 2):
+            i1, j1 = min(i0 + 1, len(A) - 1), min(j0 + 1, len(B) - 1)
+            c00, c01, c10, c11 = load(out, i0, j0), load(out, i0, j1), load(out, i1, j0), load(out, i1, j1)
+            for n in range(A.shape[1]):
+                a0, a1, b0, b1 = load(A, i0, n), load(A, i1, n), conj(load(B, j0, n)), conj(load(B, j1, n))
+                c00, c01, c10, c11 = muladd(a0, b0, c00), muladd(a0, b1, c01), muladd(a1, b0, c10), muladd(a1, b1, c11)
+            store(out, i0, j0, c00)
+            store(out, i0, j1, c01)
+            store(out, i1, j0, c10)
+            store(out, i1, j1, c11)
+
+
+@_kernel
+def _solve(A: Array, X: Array) -> None:
+    """X ← A⁻¹X from the lower half of A, which becomes its Cholesky factor L with 1/L_ii on the diagonal."""
+    for i in range(len(A)):
+        for j in range(i + 1):
+            entry = load(A, i, j)
+            for n in range(j):
+                entry = muladd(negate(load(A, i, n)), conj(load(A, j, n)), entry)
+            store(A, i, j, rsqrt(entry) if i == j else scale(entry, load(A, j, j)))
+    for i in range(len(A)):
+        for k in range(X.shape[1]):
+            entry = load(X, i, k)
+            for j in range(i):
+                entry = muladd(negate(load(A, i, j)), load(X, j, k), entry)
+            store(X, i, k, scale(entry, load(A, i, i)))
+    for i in range(len(A) - 1, -1, -1):
+        for k in range(X.shape[1]):
+            entry = load(X, i, k)
+            for j in range(i + 1, len(A)):
+                entry = muladd(negate(conj(load(A, j, i))), load(X, j, k), entry)
+            store(X, i, k, scale(entry, load(A, i, i)))
 
 
 @_kernel
 def _superpose(factor: Array, z: Array, index: Array, offset: Array, phase: Array, out: Array) -> None:
-    aps, ues, antennas, width = out.shape
-    Z = np.empty((z.shape[1], antennas, 2 * LANES), out.dtype)
-    X = np.empty((ues, antennas, 2 * LANES), out.dtype)
-    turn = np.zeros((ues, 1, 2 * LANES), out.dtype)
-    turn[:, :, :LANES] = 1
+    aps, ues, antennas, blocks = out.shape
     for m in range(aps):
-        for start in range(0, width // 2, LANES):
-            _load(z[m], start, Z)
-            if len(phase):
-                _load(phase[m], start, turn)
-            for k in range(ues):
-                t = index[m, k]
-                for i in range(antennas):
-                    re, im = offset[m, k, i].real, offset[m, k, i].imag
-                    for b in range(LANES):
-                        X[k, i, b] = re * turn[k, 0, b] - im * turn[k, 0, LANES + b]
-                        X[k, i, LANES + b] = re * turn[k, 0, LANES + b] + im * turn[k, 0, b]
+        for k in range(ues):
+            for i in range(antennas):
+                for start in range(0, blocks, LANES):
+                    entry = splat(offset[m, k, i])
+                    if len(phase):
+                        entry = muladd(entry, read(phase, m, k, 0, start), zero(out))
                     for j in range(antennas):
-                        re, im = factor[m, k, i, j].real, factor[m, k, i, j].imag
-                        for b in range(LANES):
-                            X[k, i, b] += re * Z[t, j, b] - im * Z[t, j, LANES + b]
-                            X[k, i, LANES + b] += re * Z[t, j, LANES + b] + im * Z[t, j, b]
-            _store(X, start, out[m])
+                        entry = muladd(splat(factor[m, k, i, j]), read(z, m, index[m, k], j, start), entry)
+                    write(out, m, k, i, start, entry)
 
 
 @_kernel
-def _local_mmse(h: Array, mixed: Array, scale: Array, noise: Array, out: Array) -> None:
-    aps, ues, antennas, width = h.shape
-    H = np.empty((ues, antennas, 2 * LANES), h.dtype)
-    V = np.empty((ues, antennas, 2 * LANES), h.dtype)
-    A = np.empty((antennas, antennas, 2 * LANES), h.dtype)
-    work = np.empty(2 * LANES, h.dtype)
-    one = h.dtype.type(1)
+def _local_mmse(h: Array, prior: Array, diagonal: bool, noise: Array, out: Array) -> None:
+    aps, ues, antennas, blocks = h.shape
+    H, V, A = _tile(antennas, ues, h), _tile(antennas, ues, h), _tile(antennas, antennas, h)
     for m in range(aps):
-        for start in range(0, width // 2, LANES):
-            _load(h[m], start, H)
-            _load(mixed[m], start, V)
-            for k in range(ues):  # V = H S
-                for i in range(antennas):
-                    for b in range(2 * LANES):
-                        V[k, i, b] *= scale[m, k]
-            for i in range(antennas):  # the lower half of A = W + V Hᴴ
-                for j in range(i + 1):
-                    work[:LANES], work[LANES:] = noise[m, i, j].real, noise[m, i, j].imag
-                    for k in range(ues):
-                        for b in range(LANES):
-                            work[b] += V[k, i, b] * H[k, j, b] + V[k, i, LANES + b] * H[k, j, LANES + b]
-                            work[LANES + b] += V[k, i, LANES + b] * H[k, j, b] - V[k, i, b] * H[k, j, LANES + b]
-                    for n in range(j):  # A = L Lᴴ in place, with 1/L_ii on the diagonal
-                        for b in range(LANES):
-                            work[b] -= A[i, n, b] * A[j, n, b] + A[i, n, LANES + b] * A[j, n, LANES + b]
-                            work[LANES + b] -= A[i, n, LANES + b] * A[j, n, b] - A[i, n, b] * A[j, n, LANES + b]
-                    for b in range(LANES):
-                        if i == j:
-                            A[i, i, b] = one / np.sqrt(work[b])
-                        else:
-                            A[i, j, b] = work[b] * A[j, j, b]
-                            A[i, j, LANES + b] = work[LANES + b] * A[j, j, b]
+        S, W = prior[m], noise[m]
+        for start in range(0, blocks, LANES):
             for k in range(ues):
-                for i in range(antennas):  # V = L⁻¹ V
-                    for b in range(2 * LANES):
-                        work[b] = V[k, i, b]
-                    for j in range(i):
-                        for b in range(LANES):
-                            work[b] -= A[i, j, b] * V[k, j, b] - A[i, j, LANES + b] * V[k, j, LANES + b]
-                            work[LANES + b] -= A[i, j, b] * V[k, j, LANES + b] + A[i, j, LANES + b] * V[k, j, b]
-                    for b in range(LANES):
-                        V[k, i, b] = work[b] * A[i, i, b]
-                        V[k, i, LANES + b] = work[LANES + b] * A[i, i, b]
-                for i in range(antennas - 1, -1, -1):  # V = L⁻ᴴ V
-                    for b in range(2 * LANES):
-                        work[b] = V[k, i, b]
-                    for j in range(i + 1, antennas):
-                        for b in range(LANES):
-                            work[b] -= A[j, i, b] * V[k, j, b] + A[j, i, LANES + b] * V[k, j, LANES + b]
-                            work[LANES + b] -= A[j, i, b] * V[k, j, LANES + b] - A[j, i, LANES + b] * V[k, j, b]
-                    for b in range(LANES):
-                        V[k, i, b] = work[b] * A[i, i, b]
-                        V[k, i, LANES + b] = work[LANES + b] * A[i, i, b]
-            _store(V, start, out[m])
+                for n in range(antennas):
+                    entry = read(h, m, k, n, start)
+                    store(H, n, k, entry)
+                    store(V, n, k, scale(entry, load(S, 0, k)) if diagonal else zero(h))
+            if not diagonal:
+                _add_product(H, S, V, False)
+            for i in range(antennas):
+                for j in range(antennas):
+                    store(A, i, j, load(W, i, j))
+            _add_product(V, H, A, True)
+            _solve(A, V)
+            for k in range(ues):
+                for n in range(antennas):
+                    write(out, m, k, n, start, load(V, n, k))
 
 
 @_kernel
-def _correlate(v: Array, h: Array, antennas: tuple[int, ...], gain: Array, square: Array) -> None:
-    # A tuple's length is part of its type, so the antenna loop is unrolled and the block loop vectorised.
-    V = np.empty((v.shape[1], len(antennas), 2 * LANES), h.dtype)
-    H = np.empty((h.shape[1], len(antennas), 2 * LANES), h.dtype)
-    zero = h.dtype.type(0)
-    for m in range(len(h)):
-        for start in range(0, h.shape[3] // 2, LANES):
-            _load(v[m], start, V)
-            _load(h[m], start, H)
-            for k in range(len(V)):
-                for l in range(len(H)):
-                    sum_re = sum_im = sum_square = zero
-                    for b in range(LANES):
-                        re = im = zero
-                        for n in range(len(antennas)):
-                            re += V[k, n, b] * H[l, n, b] + V[k, n, LANES + b] * H[l, n, LANES + b]
-                            im += V[k, n, b] * H[l, n, LANES + b] - V[k, n, LANES + b] * H[l, n, b]
-                        sum_re += re
-                        sum_im += im
-                        sum_square += re * re + im * im
-                    gain[m, k, l, 0] += sum_re
-                    gain[m, k, l, 1] += sum_im
-                    square[m, k, l] += sum_square
+def _joint_mmse(h: Array, amplitude: Array, inverse: Array, out: Array) -> None:
+    (setups, ues, _, blocks), antennas = inverse.shape, h.shape[2]
+    aps, step = len(h) // setups, max(_ROWS_PER_PASS // antennas, 1)
+    rows, A, Z = _tile(ues, step * antennas, h), _tile(ues, ues, h), _tile(ues, ues, h)
+    H, V = _tile(antennas, ues, h), _tile(antennas, ues, h)
+    for s in range(setups):
+        for start in range(0, blocks, LANES):
+            A[:], Z[:] = 0, 0
+            for k in range(ues):
+                A[k, k, :LANES], Z[k, k, :LANES] = 1, 1
+            for first in range(0, aps, step):  # A = I + √P HᴴH √P
+                if first + step > aps:
+                    rows[:] = 0
+                for m in range(min(step, aps - first)):
+                    for k in range(ues):
+                        for n in range(antennas):
+                            entry = conj(read(h, s * aps + first + m, k, n, start))
+                            store(rows, k, m * antennas + n, scale(entry, load(amplitude, s, k)))
+                _add_product(rows, rows, A, True)
+            _solve(A, Z)
+            for k in range(ues):
+                for l in range(ues):
+                    write(inverse, s, k, l, start, load(Z, k, l))
+                    store(Z, k, l, scale(scale(load(Z, k, l), load(amplitude, s, k)), load(amplitude, s, l)))
+            for m in range(s * aps, min((s + 1) * aps, len(out))):  # V = H √P Z √P
+                for k in range(ues):
+                    for n in range(antennas):
+                        store(H, n, k, read(h, m, k, n, start))
+                        store(V, n, k, zero(h))
+                _add_product(H, Z, V, False)
+                for k in range(ues):
+                    for n in range(antennas):
+                        write(out, m, k, n, start, load(V, n, k))
 
 
-def _per_ap(x: Tensor, aps: torch.Size, axes: int) -> Array:
-    """`x` broadcast to the APs of all setups, which become one axis before its last `axes`."""
+@_kernel
+def _gather(x: Array, m: int, tile: Array) -> None:
+    """All of one AP's blocks: row g·K + k of `tile` is UE k in the g-th pack of blocks."""
+    for k in range(x.shape[1]):
+        for n in range(x.shape[2]):
+            for group in range(x.shape[3] // LANES):
+                store(tile, group * x.shape[1] + k, n, read(x, m, k, n, group * LANES))
+
+
+@_kernel
+def _correlate(v: Array, h: Array, antennas: Sized, gain: Array, square: Array) -> None:
+    (aps, K, _, blocks), L = v.shape, h.shape[1]
+    groups = blocks // LANES
+    V, H = _tile(groups * K, len(antennas), h), _tile(groups * L, len(antennas), h)
+    for m in range(aps):
+        _gather(v, m, V)
+        _gather(h, m, H)
+        for k0 in range(0, K, 2):
+            k1 = min(k0 + 1, K - 1)
+            for l in range(L):
+                sum0 = sum1 = square0 = square1 = zero(h)
+                for g in range(groups):
+                    gain0 = gain1 = zero(h)
+                    for n in range(len(antennas)):
+                        entry = load(H, g * L + l, n)
+                        gain0 = muladd(conj(load(V, g * K + k0, n)), entry, gain0)
+                        gain1 = muladd(conj(load(V, g * K + k1, n)), entry, gain1)
+                    sum0, square0 = add(gain0, sum0), add_abs2(gain0, square0)
+                    sum1, square1 = add(gain1, sum1), add_abs2(gain1, square1)
+                gain[m, k0, l], square[m, k0, l] = total(sum0), total(square0).real
+                gain[m, k1, l], square[m, k1, l] = total(sum1), total(square1).real
+
+
+@_kernel
+def _outer_sum(v: Array, out: Array) -> None:
+    aps, ues, antennas, blocks = v.shape
+    for m in range(aps):
+        for k in range(ues):
+            for i in range(antennas):
+                for j in range(i + 1):
+                    entry = zero(v)
+                    for start in range(0, blocks, LANES):
+                        entry = muladd(read(v, m, k, i, start), conj(read(v, m, k, j, start)), entry)
+                    out[m, k, i, j] = total(entry)
+                    out[m, k, j, i] = out[m, k, i, j].conjugate()
+
+
+def _flat(x: Tensor, leading: torch.Size, axes: int) -> Array:
+    """`x` broadcast to `leading`, which becomes one axis before its last `axes`. A view where possible."""
     tail = x.shape[x.ndim - axes :]
-    return x.detach().resolve_conj().expand(*aps, *tail).reshape(-1, *tail).contiguous().numpy()
+    return x.detach().resolve_conj().expand(*leading, *tail).reshape(-1, *tail).contiguous().numpy()
 
 
-def _planes(x: Tensor) -> Array:
-    """Vectors `[B, ..., M, K, N]` as real numbers `[APs, K, N, 2B]`; a view if blocks are last in memory."""
-    return _per_ap(torch.view_as_real(x.detach().resolve_conj().movedim(0, -1)).flatten(-2), x.shape[1:-2], 3)
+def _packs(x: Tensor) -> Array:
+    """Vectors `[B, ..., K, N]` as `[rows, K, N, B]`, with zero blocks added up to a multiple of LANES."""
+    last, missing = x.movedim(0, -1), -len(x) % LANES
+    return _flat(torch.nn.functional.pad(last, (0, missing)) if missing else last, x.shape[1:-2], 3)
 
 
-def _empty(blocks: int, like: Tensor) -> Tensor:
-    return like.new_empty(*like.shape, blocks).movedim(-1, 0)
+def _output(blocks: int, shape: tuple[int, ...], like: Tensor) -> tuple[Tensor, Array]:
+    """An empty `[B, *shape]` tensor and its memory in the form of `_packs`."""
+    memory = like.new_empty(*shape, blocks + -blocks % LANES)
+    return memory[..., :blocks].movedim(-1, 0), memory.flatten(0, -4).numpy() if len(shape) > 2 else memory[
+        None
+    ].numpy()
 
 
 def superpose(factor: Tensor, z: Tensor, index: Tensor, offset: Tensor, phase: Tensor | None) -> Tensor:
-    aps, out, draws = offset.shape[:-2], _empty(len(z), offset), _planes(z)
-    turns = draws[:0] if phase is None else _planes(phase[..., None])
-    pilots = _per_ap(index[..., None, :], aps, 1)
-    _superpose(_per_ap(factor, aps, 3), draws, pilots, _per_ap(offset, aps, 2), turns, _planes(out))
-    return out
+    aps, draws, (x, out) = offset.shape[:-2], _packs(z), _output(len(z), offset.shape, z)
+    phases = draws[:0] if phase is None else _packs(phase[..., None])
+    _superpose(_flat(factor, aps, 3), draws, _flat(index[..., None, :], aps, 1), _flat(offset, aps, 2), phases, out)
+    return x
 
 
-def local_mmse(h: Tensor, mixed: Tensor, scale: Tensor, noise: Tensor) -> Tensor:
-    """(W + X Hᴴ)⁻¹ X for X = `mixed` with its columns scaled."""
-    aps, out = h.shape[1:-2], _empty(len(h), h[0])
-    _local_mmse(_planes(h), _planes(mixed), _per_ap(scale, aps, 1), _per_ap(noise, aps, 2), _planes(out))
-    return out
+def local_mmse(h: Tensor, prior: Tensor, noise: Tensor) -> Tensor:
+    aps, diagonal, (v, out) = h.shape[1:-2], not prior.is_complex(), _output(len(h), h.shape[1:], h)
+    prior = prior[..., None, :].to(h.dtype) if diagonal else prior
+    _local_mmse(_packs(h), _flat(prior, aps, 2), diagonal, _flat(noise, aps, 2), out)
+    return v
+
+
+def joint_mmse(h: Tensor, amplitude: Tensor, vectors: bool) -> tuple[Tensor, Tensor | None]:
+    batch, ues, channels = h.shape[1:-3], h.shape[-2], _packs(h)
+    Z, inverse = _output(len(h), (*batch, ues, ues), h)
+    v, out = _output(len(h), h.shape[1:], h) if vectors else (None, channels[:0])
+    _joint_mmse(channels, _flat(amplitude.to(h.dtype), batch, 1), inverse, out)
+    return Z, v
 
 
 def correlate(v: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
     aps, shape = h.shape[1:-2], (*v.shape[1:-1], h.shape[-2])
-    gain, square = h.new_zeros(shape), h.real.new_zeros(shape)
-    sums = _per_ap(torch.view_as_real(gain), aps, 3), _per_ap(square, aps, 2)
-    _correlate(_planes(v), _planes(h), (0,) * h.shape[-1], *sums)
+    gain, square = h.new_empty(shape), h.real.new_empty(shape)
+    # A tuple's length is part of its type, so a short antenna loop is unrolled.
+    antennas = (0,) * h.shape[-1] if h.shape[-1] <= _MOST_UNROLLED else np.empty(h.shape[-1])
+    _correlate(_packs(v), _packs(h), antennas, _flat(gain, aps, 2), _flat(square, aps, 2))
     return gain, square
+
+
+def outer_sum(v: Tensor) -> Tensor:
+    out = v.new_empty(*v.shape[1:], v.shape[-1])
+    _outer_sum(_packs(v), _flat(out, v.shape[1:-2], 3))
+    return out

@@ -1,0 +1,1 @@
+"""The evaluator behind `cfbeam.evaluate`. Internal."""

@@ -1,0 +1,132 @@
+"""A file's variables as arrays `[setup, ...]` in cfbeam's axis order and units."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cfbeam.errors import InputError
+from cfbeam.io.mapping import QUANTITIES, Source, axes_of
+from cfbeam.io.variables import Variables
+
+Array = NDArray[Any]
+
+
+class _Fault(Exception):
+    """What is wrong with a variable, as the rest of a sentence that starts with its name."""
+
+
+def read_quantities(variables: Variables, sources: dict[str, Source]) -> tuple[dict[str, Array], dict[str, int]]:
+    """Each quantity, with a setup axis of full length or 1, and the length of every named axis."""
+    arrays, sizes = {}, {"xy": 2}
+    for quantity in (name for name in QUANTITIES if name in sources):  # the channel comes first and sets the sizes
+        source = sources[quantity]
+        try:
+            array = _arrange(_raw(variables, quantity, source), quantity, source, sizes, variables.matlab)
+            arrays[quantity] = _convert(array, quantity, source.unit)
+        except _Fault as fault:
+            raise InputError(f"{variables.path}: {source.variable} {fault}") from None
+    return arrays, sizes
+
+
+def _raw(variables: Variables, quantity: str, source: Source) -> Array:
+    try:
+        array = np.array(float(source.variable))
+    except ValueError:
+        array = variables[source.variable]
+    no_gain = np.isneginf(array) if source.unit.startswith("db") and array.dtype.kind == "f" else False
+    if not (np.isfinite(array) | no_gain).all():
+        raise _Fault("contains NaN or infinity")
+    if array.dtype.kind == "c" and quantity not in ("R", "los", "h") and source.unit not in ("sequences", "complex-m"):
+        if array.imag.any():
+            raise _Fault(f"is complex, but {quantity} must be real")
+        return array.real
+    return array
+
+
+def _arrange(array: Array, quantity: str, source: Source, sizes: dict[str, int], matlab: bool) -> Array:
+    axes, wanted, shape = list(source.axes), axes_of(quantity, source.unit), array.shape
+    if not wanted:
+        if (array != array.flat[0]).any():
+            raise _Fault("must be one number for all setups")
+        return array.flat[:1]
+    if quantity.endswith("power") and array.size == 1:
+        return np.full((1, sizes["ue"]), array.flat[0])
+    if len(wanted) == 1 and array.size == max(shape, default=1) == sizes[wanted[0]]:  # a row or a column
+        return array.reshape(1, -1)
+
+    if matlab:
+        array = array.reshape(*shape, *[1] * (len(axes) - (axes[0] == "...") - array.ndim))
+    if axes[0] == "..." and array.ndim >= len(wanted):
+        array, axes[0] = array.reshape(-1, *array.shape[-len(wanted) :]), "setup"
+    if array.ndim != len(axes) or "..." in axes:
+        raise _Fault(f"has shape {list(shape)}, which does not fit the axes {','.join(source.axes)}")
+    if "ap*antenna" in axes:
+        at = axes.index("ap*antenna")
+        if "ap" not in sizes or array.shape[at] != sizes["ap"] * sizes["antenna"]:
+            raise _Fault(f"has shape {list(shape)}, but its ap*antenna axis needs the M x N entries of an R")
+        array = array.reshape(*array.shape[:at], sizes["ap"], -1, *array.shape[at + 1 :])
+        axes[at : at + 1] = ["ap", "antenna"]
+    if "setup" not in axes:
+        array, axes = array[None], ["setup", *axes]
+    for axis, length in zip(axes, array.shape, strict=True):
+        if sizes.setdefault(axis, length) != length and (axis, length) != ("setup", 1):
+            raise _Fault(
+                f"has shape {list(shape)}: read as {','.join(source.axes)}, its {axis} axis "
+                f"has length {length} where {sizes[axis]} is needed"
+            )
+    order = ("setup", *wanted)
+    return array.transpose(sorted(range(array.ndim), key=lambda position: order.index(axes[position])))
+
+
+def _convert(array: Array, quantity: str, unit: str) -> Array:
+    if quantity in ("R", "los", "h"):
+        return array.astype(np.result_type(array.dtype, np.complex64), copy=False)
+    if unit == "complex-m":
+        return np.stack([array.real, array.imag], -1).astype(float)
+    if unit == "sequences":
+        return _pilots_from_sequences(array)
+    array = array.astype(float)
+    if quantity == "serving":
+        if not np.isin(array, (0, 1)).all():
+            raise _Fault("must hold only 0 and 1")
+        return array.astype(bool)
+    if quantity in ("pilots", "tau_p", "tau_c"):
+        if (array != array.round()).any() or np.abs(array).max() > 2**31:
+            raise _Fault("must hold whole numbers below 2^31")
+        whole = array.astype(np.int64)
+        return _pilots_from_sets(whole) if unit == "sets" else whole - (unit == "1-based")
+    if unit.startswith("db"):
+        if array.max() > 300:
+            raise _Fault(f"reaches {array.max():.3g}, so it cannot be in dB")
+        array = 10 ** (array / 10)
+    if unit != "m" and (array < 0).any():
+        raise _Fault(f"has negative values, which {quantity} cannot have in the unit {unit}. Is it in dB?")
+    return array / 1000 if unit in ("mw", "dbm") else array
+
+
+def _number_groups(same_pilot: Array) -> Array:
+    """Pilot indices `[S, K]`, in order of first use, from an equivalence relation `[S, K, K]`."""
+    leader = same_pilot.argmax(-1)
+    if (same_pilot != (leader[:, :, None] == leader[:, None, :])).any():
+        raise _Fault("does not split the UEs into groups that share one pilot each")
+    return np.take_along_axis((leader == np.arange(leader.shape[1])).cumsum(1) - 1, leader, 1)
+
+
+def _pilots_from_sequences(sequences: Array) -> Array:
+    sequences = sequences.astype(complex)
+    length = np.linalg.norm(sequences, axis=1, keepdims=True)
+    if not length.all():
+        raise _Fault("holds a pilot sequence of zeros")
+    unit = sequences / length
+    overlap = np.abs(unit.conj().transpose(0, 2, 1) @ unit)
+    if (np.minimum(overlap, 1 - overlap) > 1e-3).any():
+        raise _Fault("holds sequences that are neither equal nor orthogonal; cfbeam models orthogonal pilots only")
+    return _number_groups(overlap > 0.5)
+
+
+def _pilots_from_sets(sets: Array) -> Array:
+    ues = sets.shape[-1]
+    if sets.min() < 0 or sets.max() > ues:
+        raise _Fault(f"is out of range: it must list UEs from 1 to {ues}, padded with 0")
+    return _number_groups((sets[..., None] == np.arange(1, ues + 1)).any(1))

@@ -1,0 +1,1 @@
+"""Learned combiners and power control, their checkpoints and their training. Internal: import from `cfbeam`."""

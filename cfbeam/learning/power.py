@@ -1,0 +1,100 @@
+"""Learned uplink power control: statistics in, powers out, in one pass."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from cfbeam.estimators.statistics import Statistics
+from cfbeam.learning.graph import LinkLayer, log_features, mlp, shares
+from cfbeam.numerics.linalg import abs2, cholesky, diagonal, eye, inverse_lower, outer, safe_divide, trace
+from cfbeam.power.uplink import FractionalPower, UplinkPower
+
+_FEATURES = 14
+
+
+class LearnedPower(UplinkPower):
+    """A graph network for max-min SE under L-MMSE with LSFD: `Statistics` to powers `[..., K]` in watts.
+
+    Starting from fractional control, each of `steps` layers predicts every UE's SINR and moves its power against
+    the prediction. The prediction is the closed-form LSFD SINR of the linear combiner E[y yᴴ]⁻¹ĥ, whose per-link
+    terms the network corrects towards L-MMSE's. It draws nothing and serves any M, K, N, τ_p and channel.
+    """
+
+    def __init__(self, width: int = 32, steps: int = 5) -> None:
+        super().__init__()
+        self.arguments = {"width": width, "steps": steps}
+        self.embed = mlp(_FEATURES, width, width)
+        self.layer = LinkLayer(width)
+        self.per_link = mlp(width, width, 3, start_at_zero=True)
+        self.per_ue = mlp(width + 3, width, 2, start_at_zero=True)
+        self.stride = nn.Parameter(torch.zeros(steps))
+
+    def forward(self, statistics: Statistics) -> Tensor:
+        setup = statistics.setup
+        limit, power = setup.power, FractionalPower()(statistics)
+        estimate = statistics.factor @ statistics.factor.mH + outer(statistics.mean)
+        for stride in self.stride:
+            level, agility, active = self._predict(statistics, estimate, power)
+            target = (level * active).sum(-1, keepdim=True) / active.sum(-1, keepdim=True).clamp(min=1)
+            move = (stride + agility).exp() * (target - level)
+            power = power * (6 * torch.tanh(move / 6)).exp() * active
+            power = safe_divide(power, safe_divide(power, limit).amax(-1, keepdim=True)).minimum(limit)
+        return power
+
+    def _predict(self, statistics: Statistics, estimate: Tensor, power: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Per UE: the predicted log SINR at `power`, the log of its step size, and whether it is heard at all."""
+        setup, weight = statistics.setup, self.stride
+        p = power[..., None, :, None, None]
+        noise = (p * statistics.error_cov).sum(-3) + setup.noise_power * eye(setup.antennas, estimate)
+        signal = p * estimate
+
+        # Where the received signal is white, the linear combiner is MR and its moments are inner products.
+        whitener = inverse_lower(cholesky(noise + signal.sum(-3)))
+        amplitude = (power + 1e-30).sqrt()[..., None, :, None]
+        mean = amplitude * statistics.mean @ whitener.mT
+        factor = (amplitude[..., None] * (whitener[..., None, :, :] @ statistics.factor)).flatten(-2)
+        mean, factor = mean.to(torch.complex64), factor.to(torch.complex64)
+        steady = mean.conj() @ mean.mT
+        steady = steady * eye(setup.ues, steady) if statistics.random_phase else steady
+        gain = steady + (factor.conj() @ factor.mT) * statistics.coupled[..., None, :, :]
+        leverage, los = diagonal(gain).real + 1e-20, diagonal(steady).real
+        steady_share, coherent_share = abs2(steady).sum(-1) / leverage, abs2(gain).sum(-1) / leverage
+
+        snr = (signal * torch.cholesky_inverse(cholesky(noise))[..., None, :, :].conj()).real.sum((-2, -1))
+        features = log_features(
+            *(x.float() for x in (snr, snr.sum(-1, keepdim=True), (snr / (1 + snr)).sum(-1, keepdim=True))),
+            leverage,
+            los / leverage,
+            1 - los / leverage,
+            1 - steady_share,
+            coherent_share,
+            leverage @ statistics.coupled.float(),
+            leverage.sum(-1, keepdim=True),
+            setup.antennas - leverage.sum(-1, keepdim=True),
+            trace(noise)[..., None].float() / (setup.antennas * setup.noise_power),
+            like=weight,
+        )
+        flags = (math.log(setup.antennas), (los.sum(-1, keepdim=True) > 0) * statistics.random_phase)
+        extra = torch.stack([torch.zeros_like(features[..., 0]) + flag for flag in flags], -1)
+        state = self.layer(self.embed(torch.cat([features, extra], -1)), leverage, statistics.coupled)
+        quieter, louder, heard = (4 * torch.tanh(self.per_link(state) / 4)).float().exp().unbind(-1)
+
+        # LSFD over the corrected moments. Row k of `rows` is UE k's M×K matrix of mean gains over their spread.
+        spread = leverage * (1 - steady_share).clamp(min=1e-4) * quieter
+        scale = (spread.rsqrt() * setup.served)[..., None]
+        identity = eye(setup.ues, leverage)
+        rows = (gain * (scale * (identity + (1 - identity) * louder[..., None] * heard[..., None, :]))).transpose(
+            -3, -2
+        )
+        gram = (rows.mH @ rows.contiguous()).to(torch.complex128)
+        gram = gram + (1 + 1e-6 * diagonal(gram).real).diag_embed()
+        own = torch.linalg.solve_triangular(cholesky(gram), identity[..., None].to(gram.dtype), upper=False)
+        sinr = (1 / abs2(own).sum((-2, -1)) - 1).clamp(min=1e-12)
+
+        worth = abs2(diagonal(gain)) * scale[..., 0].square()
+        pooled = (shares(worth + 1e-20, -2)[..., None].to(state.dtype) * state).sum(-3)
+        summary = log_features(sinr, worth.sum(-2).double(), safe_divide(power, setup.power), like=weight)
+        offset, agility = self.per_ue(torch.cat([pooled, summary], -1)).double().unbind(-1)
+        active = (power > 0) & (setup.served & (trace(estimate) > 0)).any(-2)
+        return sinr.log() + offset, torch.tanh(agility), active

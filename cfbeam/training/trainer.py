@@ -1,0 +1,156 @@
+"""The LightningModule that trains a model on SE, draws its learning curve and keeps its checkpoints."""
+
+import math
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor
+from torch.utils.tensorboard import SummaryWriter
+from tqdm import tqdm
+
+from cfbeam.errors import InputError
+from cfbeam.io.files import atomic_file, file_name
+from cfbeam.learning.checkpoint import describe, read_checkpoint, save_model
+from cfbeam.runs.folder import RunFolder
+from cfbeam.runs.lightning import on_every_rank, quiet_trainer
+from cfbeam.training.task import Task, Trained
+
+_CLIP = 0.1  # low, so that one odd setup cannot outweigh the others in Adam's averages
+_WARM_UP = 0.05
+
+
+class Learner(LightningModule):
+    """Rank 0 owns the folder and hands the others its checkpoint, so nodes need no shared disk."""
+
+    def __init__(self, task: Task, resources: ExitStack, verbose: bool) -> None:
+        super().__init__()
+        self.task, self.model, self.resources, self.verbose = task, task.model, resources, verbose
+        self.folder: Path | None = None
+        self.curve: dict[int, float] = {}
+        self.references: dict[str, float] = {}
+
+    @property
+    def step(self) -> int:
+        return self.first_step + self.global_step
+
+    def setup(self, stage: str) -> None:
+        self.stored = on_every_rank(self.trainer, self._open_folder)[0]
+        self.first_step = self.examples = 0
+        if self.stored:
+            self.model.load_state_dict(self.stored["weights"])
+            self.first_step, self.examples = self.stored["step"], self.stored["examples"]
+            self.curve, self.references = self.stored["curve"], self.stored["references"]
+
+    def _open_folder(self) -> dict[str, Any] | None:
+        if not self.trainer.is_global_zero:
+            return None
+        folder = RunFolder(self.task.options, self.task.inputs, "train")
+        self.resources.callback(folder.close)
+        self.folder, last = folder.path, folder.path / "last.pt"
+        stored = read_checkpoint(last) if last.exists() else None
+        if self.verbose:
+            print(f"Training in {folder.path}" + (f", from step {stored['step']}" if stored else ""), flush=True)
+            print("".join(f"Note: {note}\n" for note in self.task.notes), end="")
+        return stored
+
+    def train_dataloader(self) -> range:
+        return range(self.first_step, self.task.options.steps)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        optimizer = torch.optim.Adam(self.model.parameters())
+        if self.stored:
+            optimizer.load_state_dict(self.stored["optimizer"])
+        return optimizer
+
+    def on_fit_start(self) -> None:
+        on_every_rank(self.trainer, self._start_report)
+
+    def _start_report(self) -> None:
+        if self.folder is None:
+            return
+        task, board = self.task, self.folder / "tensorboard"
+        if not self.stored:
+            self.references = {name: task.validate(system, self.device) for name, system in task.baselines.items()}
+        self.tag, names = f"validation/{task.options.objective}", ("model", *map(file_name, self.references))
+        self.writers = [
+            self.resources.enter_context(
+                SummaryWriter(str(board / name), purge_step=self.first_step + bool(self.stored))
+            )
+            for name in names
+        ]
+        self.progress = tqdm(
+            total=task.options.steps, initial=self.first_step, unit="step", disable=not self.verbose, leave=False
+        )
+        self.resources.callback(self.progress.close)
+        if not self.stored:
+            self._validate()
+
+    def on_train_batch_start(self, batch: int, batch_idx: int) -> None:
+        self.model.train()
+        share = (self.step + 0.5) / self.task.options.steps
+        factor = min(share / _WARM_UP, 1) * (1 + math.cos(math.pi * share)) / 2
+        for group in self.trainer.optimizers[0].param_groups:
+            group["lr"] = self.task.options.learning_rate * factor
+
+    def training_step(self, batch: int) -> Tensor:
+        losses = []
+
+        def compute() -> float:
+            try:
+                losses.append(self.task.loss(self.examples + self.global_rank * self.task.options.batch, self.device))
+            except InputError as error:
+                raise self._stop(str(error)) from error
+            if not losses[0].requires_grad:
+                raise self._stop("the SE does not depend on the model's parameters")
+            if not losses[0].isfinite():
+                raise self._stop("the loss is not finite, as when no UE is served")
+            return losses[0].item()
+
+        values = on_every_rank(self.trainer, compute)
+        self.examples += self.trainer.world_size * self.task.options.batch
+        if self.folder:
+            self.writers[0].add_scalar("training/loss", sum(values) / len(values), self.step + 1)
+        return losses[0]
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        def check() -> None:
+            for name, weights in self.model.named_parameters():
+                if weights.grad is not None and not weights.grad.isfinite().all():
+                    raise self._stop(f"the gradient of {name} is not finite")
+
+        on_every_rank(self.trainer, check)
+
+    def _stop(self, cause: str) -> InputError:
+        return InputError(f"training stopped at step {self.step + 1}: {cause}. The last checkpoint is untouched")
+
+    def on_train_batch_end(self, outputs: Any, batch: int, batch_idx: int) -> None:
+        if self.folder:
+            self.progress.update()
+        if self.step % self.task.options.validate_every == 0 or self.step == self.task.options.steps:
+            on_every_rank(self.trainer, self._validate)
+
+    def _validate(self) -> None:
+        if self.folder is None:
+            return
+        self.curve[self.step] = self.task.validate(self.task.system, self.device)
+        self.progress.set_postfix(validation=f"{self.curve[self.step]:.4f}")
+        for writer, value in zip(self.writers, (self.curve[self.step], *self.references.values()), strict=True):
+            writer.add_scalar(self.tag, value, self.step)
+            writer.flush()
+        progress = {"step": self.step, "examples": self.examples, "curve": self.curve, "references": self.references}
+        with atomic_file(self.folder / "last.pt") as file:
+            torch.save(describe(self.model) | progress | {"optimizer": self.trainer.optimizers[0].state_dict()}, file)
+
+
+def fit(task: Task, verbose: bool) -> Trained | None:
+    with ExitStack() as resources:
+        learner = Learner(task, resources, verbose)
+        with quiet_trainer(task.hardware, max_epochs=1, gradient_clip_val=_CLIP) as trainer:
+            trainer.fit(learner)
+        if learner.folder is None:
+            return None
+        save_model(task.model, learner.folder / "model.pt")
+    return Trained(task.model.eval(), learner.folder / "model.pt", learner.curve, learner.references)
