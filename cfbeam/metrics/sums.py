@@ -17,6 +17,8 @@ from cfbeam.numerics.blockwise import correlate, energy_sum, outer_sum, stack_ap
 from cfbeam.numerics.linalg import abs2, diagonal, eye, safe_divide, safe_sqrt
 from cfbeam.numerics.subsets import members, put, take_blocks
 
+_GAINS_PER_STEP = 2**20
+
 
 class Frame(NamedTuple):
     """The whitened coordinates of the vectors and channels."""
@@ -120,7 +122,8 @@ class DependentSums(LocalSums):
     def add(self, v: Tensor, h: Tensor) -> None:
         super().add(v, h)
         # Double precision, because these matrices are inverted after the means' products have cancelled.
-        for v_part, h_part in zip(v.split(8), h.split(8), strict=True):
+        step = max(_GAINS_PER_STEP // (v.shape[1:-1].numel() * h.shape[-2]), 4)
+        for v_part, h_part in zip(v.split(step), h.split(step), strict=True):
             gains = torch.einsum("b...mkn,b...mln->...kmbl", v_part.conj(), h_part).to(torch.complex128)
             for name, power in self.counted.items():
                 rows = (gains * safe_sqrt(power)[..., None, None, :]).flatten(-2)

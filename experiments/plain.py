@@ -1,0 +1,56 @@
+"""The paper's equations, batched in plain PyTorch with no identity used: what cfbeam's speed is compared with."""
+
+import torch
+from torch import Tensor
+
+import cfbeam
+
+CHUNK = 25  # blocks at a time; larger chunks are slower
+
+
+def local_mmse(H: Tensor, W: Tensor, power: Tensor) -> Tensor:
+    """Estimates and vectors are `[B, M, N, K]` in this file."""
+    return torch.linalg.solve((H * power) @ H.mH + W, H * power)
+
+
+def gsli_mmse(H: Tensor, W_inverse: Tensor, others: Tensor) -> Tensor:
+    weighted = W_inverse @ H
+    return torch.linalg.solve(H.mH @ weighted + others, weighted, left=False)
+
+
+def uatf_sums(V: Tensor, h: Tensor, power: Tensor) -> tuple[Tensor, Tensor]:
+    """Σ d_kk `[K, M]` and Σ (Σ_l p_l d_kl d_klᴴ + D_k) `[K, M, M]` over the blocks."""
+    gains = V.mH @ h
+    d = (gains * power.sqrt()).permute(2, 1, 0, 3).flatten(2)
+    noise = torch.view_as_real(V).square().sum((0, 2, 4)).T
+    return torch.einsum("bmkk->km", gains), d @ d.mH + noise.diag_embed()
+
+
+def uplink_se(setup: cfbeam.Setup, blocks: int, schemes: tuple[str, ...]) -> list[Tensor]:
+    """Uplink SE `[K]` per scheme, for random LoS phases, in complex64."""
+    channel = cfbeam.RicianChannel("random")
+    statistics = cfbeam.MMSEEstimator().statistics(setup.normalized(), channel)
+    setup, single, xi = statistics.setup, statistics.cast, statistics.xi_mean
+    W, W_inverse, power = single(statistics.W), single(statistics.W.inverse()), single(setup.power)
+    others, W_all = single(xi.sum(0) - xi + (1 / setup.power).diag()), torch.block_diag(*W)
+    root, los = single(torch.linalg.cholesky(setup.R)), single(setup.los)
+    assert statistics.pilot_whitener is not None and setup.tau_p == 1
+    gain = single(statistics.factor @ statistics.pilot_whitener)
+    means, seconds = ([torch.zeros(())] * len(schemes) for _ in range(2))
+    for _ in range(blocks // CHUNK):
+        angle = 2 * torch.pi * torch.rand(CHUNK, *los.shape[:2], device=los.device)
+        direct = torch.einsum("mkn,bmk->bmnk", los, torch.complex(angle.cos(), angle.sin()))
+        diffuse = torch.einsum("mkij,bmjk->bmik", root, torch.randn_like(direct))
+        received = (diffuse * power.sqrt()).sum(-1) + torch.randn_like(diffuse[..., 0])
+        h, H = direct + diffuse, direct + torch.einsum("mkij,bmj->bmik", gain, received)
+        for at, name in enumerate(schemes):
+            if name == "c-mmse":  # one AP that has all the antennas
+                V, truth = local_mmse(H.flatten(1, 2)[:, None], W_all, power), h.flatten(1, 2)[:, None]
+            else:
+                V, truth = local_mmse(H, W, power) if name == "l-mmse" else gsli_mmse(H, W_inverse, others), h
+            mean, second = uatf_sums(V, truth, power)
+            means[at], seconds[at] = means[at] + mean / blocks, seconds[at] + second / blocks
+    shares = [
+        power * torch.linalg.vecdot(m, torch.linalg.solve(s, m)).real for m, s in zip(means, seconds, strict=True)
+    ]
+    return [-setup.prelog * (1 - share).log2() for share in shares]

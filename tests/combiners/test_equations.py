@@ -1,0 +1,114 @@
+"""Combiners against their equations, written out densely in double precision."""
+
+import itertools
+
+import pytest
+import torch
+from helpers import CHANNELS, DOUBLE, ESTIMATORS, close, draw, random_setup, rng
+
+import cfbeam
+
+
+def dense_mmse(csi, aps, ues, k, errors=True):
+    """p_k (Σ_l p_l (ĥĥᴴ + C) + I)⁻¹ ĥ_k on some APs, with the sum over some UEs."""
+    p, h = csi.setup.power, csi.h_hat[:, aps].transpose(1, 2).flatten(2)
+    matrix = torch.eye(h.shape[-1])
+    for l in ues:
+        C = torch.block_diag(*csi.error_cov[aps, l])
+        matrix = matrix + p[l] * (h[:, l, :, None] * h[:, l, None].conj() + errors * C)
+    return (p[k] * matrix.inverse() @ h[:, k, :, None]).view(len(h), len(aps), -1)
+
+
+@pytest.mark.parametrize("clusters", [False, True])
+@pytest.mark.parametrize("size", [(5, 6, 2), (2, 7, 1)], ids=["K<MN", "K>MN"])
+def test_the_mmse_family(size, clusters):
+    setup = random_setup(*size, clusters=clusters)
+    _, csi = draw(setup)
+    served, everyone = setup.served, range(setup.ues)
+    for m, k in served.nonzero().tolist():
+        aps, own = served[:, k].nonzero()[:, 0], served[m].nonzero()[:, 0]
+        neighbours = served[aps].any(0).nonzero()[:, 0]
+        close(cfbeam.LocalMMSE()(csi)[:, [m], k], dense_mmse(csi, [m], everyone, k))
+        close(cfbeam.LocalPartialMMSE()(csi)[:, [m], k], dense_mmse(csi, [m], own, k))
+        close(cfbeam.LocalRZF()(csi)[:, [m], k], dense_mmse(csi, [m], own, k, errors=False))
+        close(cfbeam.CentralizedMMSE()(csi)[:, aps, k], dense_mmse(csi, aps, everyone, k))
+        close(cfbeam.PartialMMSE()(csi)[:, aps, k], dense_mmse(csi, aps, neighbours, k))
+        close(cfbeam.PartialRZF()(csi)[:, aps, k], dense_mmse(csi, aps, neighbours, k, errors=False))
+
+
+def test_gsli_with_clusters_is_the_papers_equation_on_each_ues_aps():
+    setup = random_setup(clusters=True)
+    _, csi = draw(setup, "rician-fixed")
+    v, xi = cfbeam.GSLIMMSE()(csi), csi.statistics.xi_mean
+    for m, k in setup.serving.nonzero().tolist():
+        H, others = csi.h_hat[:, m].mT, xi[setup.serving[:, k]].sum(0) - xi[m]
+        WH = csi.statistics.W[m].inverse() @ H
+        close(v[:, m, k], (WH @ (H.mH @ WH + others + torch.diag(1 / setup.power)).inverse())[..., k])
+
+
+@pytest.mark.parametrize("channel", CHANNELS)
+def test_with_one_ap_the_schemes_coincide(channel):
+    _, csi = draw(random_setup(aps=1), channel)
+    for combiner in (cfbeam.LocalMMSE(), cfbeam.GSLIMMSE(), cfbeam.TeamMMSE(32), cfbeam.FixedAlphaMMSE()):
+        close(combiner(csi), cfbeam.CentralizedMMSE()(csi))
+
+
+@pytest.mark.parametrize(("channel", "estimator"), list(itertools.product(CHANNELS, ESTIMATORS)))
+def test_obe_is_the_best_bilinear_combiner(channel, estimator):
+    h, csi = draw(random_setup(aps=2, ues=3), channel, 40_000, estimator)
+    se, power = cfbeam.UplinkSE("equal")(cfbeam.DistributedOBE()(csi), h), h.setup.power
+    for k in range(3):  # the Rayleigh quotient's maximum on these very samples
+        f = torch.einsum("bmli,bmj->blmij", h.h, csi.h_hat[:, :, k].conj()).flatten(2)
+        own = torch.einsum("bmi,bmj->mij", csi.h_hat[:, :, k].conj(), csi.h_hat[:, :, k]).contiguous() / len(f)
+        noise = torch.block_diag(*(torch.kron(torch.eye(2), block) for block in own))
+        total, mean = torch.einsum("l,bli,blj->ij", power + 0j, f, f.conj()) / len(f) + noise, f[:, k].mean(0)
+        share = power[k] * (mean.conj() @ total.inverse() @ mean).real
+        assert -1e-9 < -h.setup.prelog * (1 - share).log2() - se[k] < 0.002
+
+
+@pytest.mark.parametrize("clusters", [False, True])
+@pytest.mark.parametrize("channel", CHANNELS)
+def test_team_mmse_is_the_local_ceiling(channel, clusters):
+    setup, team = random_setup(clusters=clusters), cfbeam.TeamMMSE(20_000)
+    others = [cfbeam.LocalMMSE(), cfbeam.GSLIMMSE(), cfbeam.MaximumRatio(), cfbeam.DistributedOBE(), cfbeam.LocalRZF()]
+    others += [cfbeam.LocalPartialMMSE(), cfbeam.FixedAlphaMMSE(), cfbeam.load_model("learned")]
+
+    def se(combiners, decoding="lsfd"):
+        simulation = cfbeam.Simulation(CHANNELS[channel], blocks=10_000, links=["uplink"], decoding=decoding)
+        with torch.no_grad():
+            return torch.stack([outcome.se["uplink"] for outcome in simulation.compare(setup, combiners, rng())])
+
+    central, ceiling = se([cfbeam.CentralizedMMSE(), team])
+    assert (central > ceiling - 0.01).all()
+    assert (ceiling > se(others) - 0.003).all()
+    assert (ceiling - se([team], "equal")).abs().max() < 0.003
+
+
+def test_costs_of_a_small_network():
+    setup = random_setup(aps=4, ues=5, antennas=2, tau_p=2)
+    assert cfbeam.cost(cfbeam.MaximumRatio(), setup, "equal") == (0, 198 * 20, 0)
+    assert cfbeam.cost(cfbeam.LocalMMSE(), setup) == (4 * (5 * 3 + 2 + 5 * 4), 198 * 20, 20 * 6)
+    assert cfbeam.cost(cfbeam.GSLIMMSE(), setup) == (4 * (2 * 25 + 37), 198 * 20, 20 * 6 + 2 * 4 * 15)
+    assert cfbeam.cost(cfbeam.CentralizedMMSE(), setup) == (8 * 5 * 7 + 8 * 15 + 40 + 125, 200 * 8, 20 * 5)
+
+
+def test_scalable_schemes_cost_the_same_per_cluster_in_a_larger_network():
+    def islands(count):
+        return random_setup(2 * count, 2 * count).replace(serving=torch.block_diag(*[torch.ones(2, 2)] * count) > 0)
+
+    for combiner in (cfbeam.LocalPartialMMSE(), cfbeam.PartialMMSE(), cfbeam.PartialRZF()):
+        small, large = (cfbeam.cost(combiner, islands(count), "near-lsfd") for count in (2, 6))
+        assert large[:2] == (3 * small[0], 3 * small[1])
+
+
+def test_a_false_claim_of_locality_is_caught():
+    class Peeks(torch.nn.Module):
+        local = True
+
+        def forward(self, csi):
+            v = csi.h_hat.clone()
+            v[:, 5] += 0.01 * csi.h_hat[:, 1]
+            return v
+
+    with pytest.raises(cfbeam.InputError, match="Peeks declares local = True.*AP 5"):
+        cfbeam.check_locality(Peeks(), draw(random_setup(aps=7), dtype=DOUBLE)[1].statistics)

@@ -1,0 +1,142 @@
+import own_models
+import pytest
+import torch
+from helpers import CHANNELS, ROOT, close, finish, launch, random_setup, rng, scalars
+
+import cfbeam
+from cfbeam.train import train
+from cfbeam.training.options import TrainingOptions
+from cfbeam.training.task import Task
+
+SMALL = {"aps": 5, "ues": 4, "antennas": 2, "realizations": 32, "validation_setups": 6}
+
+
+@pytest.mark.parametrize(
+    ("model", "objective", "link", "baseline"),
+    [
+        ("learned", "sum-se", "downlink", "l-mmse"),
+        ("learned-power", "max-min", "uplink", "fractional"),
+        ("own_models:Tilted", "proportional-fairness", "uplink", "mr"),
+    ],
+)
+def test_a_short_run_raises_held_out_se(tmp_path, model, objective, link, baseline):
+    options = {"steps": 60, "validate_every": 30, "learning_rate": 0.03 if ":" in model else 0.01}
+    trained = train(model=model, objective=objective, link=link, baselines=baseline, out=tmp_path, **SMALL, **options)
+    assert trained.curve[60] > 1.003 * trained.curve[0]
+    board, tag = tmp_path / "tensorboard", f"validation/{objective}"
+    assert scalars(board / "model", tag) == pytest.approx(trained.curve)
+    assert scalars(board / baseline, tag) == pytest.approx(dict.fromkeys((0, 30, 60), trained.baselines[baseline]))
+    torch.testing.assert_close(cfbeam.load_model(trained.checkpoint).state_dict(), trained.model.state_dict())
+
+
+def test_a_resumed_run_ends_with_the_same_weights(tmp_path, monkeypatch):
+    options = SMALL | {"model": "own_models:Tilted", "steps": 9, "validate_every": 3, "baselines": "mr", "batch": 2}
+    whole, loss, seen = train(out=tmp_path / "whole", **options), Task.loss, []
+
+    def interrupted(task, first, device):
+        seen.append(first // 2)
+        if len(seen) == 6:
+            raise KeyboardInterrupt
+        return loss(task, first, device)
+
+    monkeypatch.setattr(Task, "loss", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        train(out=tmp_path / "cut", **options)
+    for _ in range(2):  # the second finds the run finished
+        resumed = train(out=tmp_path / "cut", **options)
+        assert torch.equal(resumed.model.layer.weight, whole.model.layer.weight)
+        assert resumed.curve == whole.curve
+    assert seen == [0, 1, 2, 3, 4, 5, 3, 4, 5, 6, 7, 8]
+
+
+def test_two_processes_train_as_one_with_twice_the_batch(tmp_path):
+    options = SMALL | {"model": "own_models:Tilted", "steps": 6, "validate_every": 3, "baselines": "mr"}
+    flags = [part for name, value in options.items() for part in (f"--{name.replace('_', '-')}", value)]
+    finish(launch("-m", "cfbeam.train", *flags, "--devices", 2, "--accelerator", "cpu", "--out", tmp_path / "two"))
+    one = train(batch=2, out=tmp_path / "one", **options)
+    close(cfbeam.load_model(tmp_path / "two" / "model.pt").layer.weight, one.model.layer.weight, 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (own_models.Diverges(), r"step 1: training setup 0 \(M=5.*the combiner returned NaN"),
+        (own_models.BadGradient(), "step 1: the gradient of layer.weight is not finite"),
+        (own_models.MyMR(), "no parameters"),
+    ],
+)
+def test_a_broken_model_stops_with_the_cause(tmp_path, model, message):
+    with pytest.raises(cfbeam.InputError, match=message):
+        train(model=model, steps=3, baselines="mr", out=tmp_path, **SMALL)
+
+
+def test_streams_are_separate():
+    task = Task(TrainingOptions.create(**SMALL), None)
+    streams = ("training", "validation", "evaluation")
+    setups = [task.networks.get(task.networks.points[0], "rayleigh", 0, stream)[0] for stream in streams]
+    assert len({setup.gain.sum().item() for setup in setups}) == 3
+
+
+def test_training_from_a_file_holds_setups_out(tmp_path, monkeypatch):
+    cfbeam.save_setups([random_setup(seed=seed) for seed in range(10)], tmp_path / "s.npz")
+    used, get = {"training": set(), "validation": set()}, cfbeam.runs.networks.Networks.get
+
+    def recorded(networks, point, channel, index, stream):
+        used[stream].add(index)
+        return get(networks, point, channel, index, stream)
+
+    monkeypatch.setattr(cfbeam.runs.networks.Networks, "get", recorded)
+    train(
+        model="own_models:Tilted",
+        setup_file=tmp_path / "s.npz",
+        steps=40,
+        realizations=8,
+        baselines="mr",
+        out=tmp_path / "r",
+    )
+    assert used == {"training": set(range(8)), "validation": {8, 9}}
+
+
+@pytest.mark.parametrize("name", ["learned", "learned-power"])
+def test_shipped_checkpoints_are_small_plain_and_versioned(name):
+    path = ROOT / "checkpoints" / f"{name}.pt"
+    assert path.stat().st_size < 1e6
+    assert torch.load(path, weights_only=True)["cfbeam_format"] == 1
+
+
+def test_bad_checkpoints(tmp_path):
+    good = torch.load(ROOT / "checkpoints" / "learned.pt", weights_only=True)
+    for content, message in [
+        (own_models.MyMR(), "not a checkpoint of plain weights"),
+        (good["weights"], "not a cfbeam checkpoint"),
+        (good | {"cfbeam_format": 2}, "newer cfbeam"),
+        (good | {"arguments": {"width": 3}}, "weights do not fit"),
+        (good | {"model": "pathlib:Path"}, "no nn.Module class"),
+    ]:
+        torch.save(content, tmp_path / "c.pt")
+        with pytest.raises(cfbeam.InputError, match=message):
+            cfbeam.load_model(tmp_path / "c.pt")
+
+
+@pytest.mark.parametrize("channel", CHANNELS)
+@torch.no_grad()
+def test_shipped_models_meet_their_targets_on_a_paper_size_setup(channel):
+    setup = cfbeam.Scenario.paper().sample(rng(5), rayleigh=channel == "rayleigh")
+
+    def se(combiner, policy=None):
+        simulation = cfbeam.Simulation(CHANNELS[channel], blocks=500, links=["uplink"], uplink_power=policy)
+        return simulation(setup, combiner, rng()).se["uplink"]
+
+    assert se(cfbeam.load_model("learned")).mean() > 0.99 * se(cfbeam.TeamMMSE()).mean()
+    policies = cfbeam.load_model("learned-power"), cfbeam.MaxMinPower(), cfbeam.FractionalPower()
+    learned, optimum, fractional = (se(cfbeam.LocalMMSE(), policy).min() for policy in policies)
+    assert learned > max(0.9 * optimum, fractional)
+
+
+def test_learned_power_follows_a_relabelling_and_any_units():
+    setup, model = random_setup(clusters=True), cfbeam.load_model("learned-power")
+    flipped = {name: getattr(setup, name).flip(0, 1) for name in ("R", "los", "serving")}
+    moved = setup.replace(**flipped, pilots=setup.pilots.flip(0), power=setup.power.flip(0))
+    moved = moved.replace(R=1e-12 * moved.R, los=1e-6 * moved.los, noise_power=1e-12)
+    first, second = (model(cfbeam.MMSEEstimator().statistics(s, CHANNELS["rician-fixed"])) for s in (setup, moved))
+    close(second.flip(0), first, 1e-4)
