@@ -131,21 +131,23 @@ class Benchmark:
         def from_scratch(combiner: cfbeam.Combiner) -> object:
             return combiner(cfbeam.Estimate(known, csi.h_hat))
 
-        combiner: cfbeam.Combiner
         stacked = [H.flatten(1, 2) for H in (plain_H, white_H)]
-        for combiner, (H, white), noise in (
-            (cfbeam.LocalMMSE(), (plain_H, white_H), W),
+        cases: list[tuple[cfbeam.Combiner, list[torch.Tensor], torch.Tensor]] = [
+            (cfbeam.LocalMMSE(), [plain_H, white_H], W),
             (cfbeam.CentralizedMMSE(), stacked, torch.block_diag(*W)),
-        ):
+        ]
+        for combiner, (H, white), noise in cases:
             prepared, identity = combiner.prepare(known), torch.eye(len(noise[0]), dtype=H.dtype, device=H.device)
-            ours = partial(combiner.combine, csi, prepared)
-            uses = [
+            ours: list[Callable[[], object]] = [
+                partial(combiner.combine, csi, prepared),
+                partial(from_scratch, combiner),
+            ]
+            uses: list[Callable[[], torch.Tensor]] = [
                 partial(lmmse_matrix, H, noise),
                 partial(lmmse_matrix, white),
                 partial(lmmse_matrix, white, identity),
             ]
-            with_whitening = partial(from_scratch, combiner)
-            white_time, whole_time, *theirs = self.medians(*(self.timed(f, 10) for f in (ours, with_whitening, *uses)))
+            white_time, whole_time, *theirs = self.medians(*(self.timed(f, 10) for f in [*ours, *uses]))
             expected = (uses[0]().mH * amplitude).reshape(plain_H.shape).mT
             error = (combiner(csi) - expected).norm() / expected.norm()
             print(
@@ -184,8 +186,8 @@ class Benchmark:
 
     @torch.no_grad()
     def clusters(self) -> None:
-        combiner: cfbeam.Combiner
-        for combiner in (cfbeam.LocalPartialMMSE(), cfbeam.PartialMMSE()):
+        scalable: list[cfbeam.Combiner] = [cfbeam.LocalPartialMMSE(), cfbeam.PartialMMSE()]
+        for combiner in scalable:
             contenders = []
             for aps, ues in ((10, 5), (20, 10), (40, 20)):  # separate islands, so that each cluster is one island
                 serving = torch.block_diag(*[torch.ones(aps, ues)] * (80 // aps)).bool().to(self.device)

@@ -28,7 +28,7 @@ POWER_CASES: list[dict[str, Any]] = [
 
 def run(folder: Path, case: dict[str, Any], **options: Any) -> Results:
     name = "_".join(str(value) for value in (*case.values(), options.get("uplink_power", "combiners")))
-    options = {"link": "uplink", "setups": 12} | case | options
+    options = {"link": "uplink", "setups": 12, **case, **options}
     results = evaluate(out=folder / name, **options)
     assert results is not None
     return results

@@ -14,7 +14,7 @@ class Cost(NamedTuple):
 
     multiplications: float | None  # per block, to form the vectors; None if the combiner does not say
     fronthaul_per_block: float
-    fronthaul_per_setup: float
+    fronthaul_per_setup: float | None  # None for such a combiner too, as it may read any statistics
 
 
 def solve_cost(size: Tensor | int, terms: Tensor | int, columns: Tensor | int) -> Tensor | float:
@@ -35,4 +35,5 @@ def cost(combiner: nn.Module, setup: Setup, decoding: str = "lsfd") -> Cost:
             per_setup += int((served.sum(0) * (interferers + 1)).sum())
     else:
         per_block = setup.tau_c * setup.antennas * int(served.any(-1).sum())
-    return Cost(scheme.multiplications(setup), per_block, per_setup)
+    multiplications = scheme.multiplications(setup)
+    return Cost(multiplications, per_block, None if multiplications is None else per_setup)

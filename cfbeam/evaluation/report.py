@@ -28,7 +28,9 @@ def write_report(plan: Plan, results: Results) -> None:
             _save(figure, results.folder / "figures" / name, writer)
         setup, _ = networks.get(networks.points[-1], networks.channels[0], 0, STREAM)
         _save(network_map(setup), results.folder / "figures" / "network", writer)
-        texts = {"parameters": plan.options.to_yaml(), "summary": "\n".join([format_summary(results), *results.notes])}
+        scenario = "\n".join(f"{name}: {value}" for name, value in vars(networks.points[0]).items())
+        texts = {} if networks.file else {"scenario of the first size": scenario}
+        texts |= {"parameters": plan.options.to_yaml(), "summary": "\n".join([format_summary(results), *results.notes])}
         for tag, text in texts.items():
             writer.add_text(tag, textwrap.indent(text, "    "))  # a code block, in which nothing is markup
     _write_curves(plan, results, board)

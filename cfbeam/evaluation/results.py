@@ -4,7 +4,7 @@ import itertools
 import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -83,7 +83,7 @@ def collect(plan: Plan, folder: Path) -> Results:
             se, gain = stacked.se[:, c, s, l], Interval(math.nan, math.nan, math.nan)
             if reference is not None:
                 gain = gain_interval(se.mean(1), stacked.se[:, c, reference, l].mean(1))
-            products, *fronthaul = map(float, stacked.cost[:, c, s].mean(0))
+            counts: list[Any] = [None if math.isnan(x) else float(x) for x in stacked.cost[:, c, s].mean(0)]
             series.append(
                 Series(
                     Key(point.aps, point.ues, point.antennas, point.pilots, channel, scheme, link),
@@ -92,7 +92,7 @@ def collect(plan: Plan, folder: Path) -> Results:
                     mean_interval(se.sum(1)),
                     percentile_interval(se, 5),
                     gain,
-                    Cost(None if math.isnan(products) else products, *fronthaul),
+                    Cost(*counts),
                     int(stacked.double[:, c, s].sum()),
                 )
             )

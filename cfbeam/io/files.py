@@ -47,6 +47,7 @@ def read_text(path: Path) -> str:
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
+            text = re.sub(r"[\x80-\x9f]", "?", text)  # what Latin-1 makes of other code pages' letters
             text = text.replace("\ufeff", "").replace("\xa0", " ").replace("\u2212", "-").rstrip("\x1a")
             return re.sub(r"\r+\n?", "\n", text)
     raise InputError(f"{path}: not a text file, or truncated")

@@ -31,6 +31,7 @@ def written(tmp_path, text, encoding="utf-8"):
         "958,9+364,1i\n-2+30i\n",
         ",0\n0,(958.9+364.1j)\n1,(-2+30j)\n",
         "958.9+364.1i,-2+30i\n",
+        "x,y\nm,m\n958.9,364.1\n# 5,6\n-2,30\n",
     ],
 )
 def test_positions_as_people_save_them(tmp_path, text, encoding):
@@ -56,6 +57,9 @@ def test_heights(tmp_path, text):
         ("lat,lon\n59.3,18.1\n", "not in metres"),
         ("x (km),y (km)\n0.3,0.1\n", "not in metres"),
         ("x,y\n", "no positions"),
+        ("x,y\nkm,km\n0.3,0.1\n", "not in metres"),
+        ("name,x,y\nA,1,2\nTotal,1,2\n", "line 3 is a total"),
+        ("#DIV/0!,5.5\n3,4\n", "data or a comment"),
     ],
 )
 def test_unclear_positions_are_refused(tmp_path, text, message):

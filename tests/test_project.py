@@ -1,0 +1,99 @@
+"""The docs' examples, the configs, the wheel and the direction of imports."""
+
+import ast
+import re
+import shlex
+import zipfile
+
+import pytest
+from helpers import ROOT, finish, launch, rows
+
+import cfbeam
+from cfbeam import evaluate, train
+from cfbeam.evaluation.options import EvaluationOptions
+from cfbeam.evaluation.plan import Plan
+from cfbeam.runs.command import _parse
+from cfbeam.training.options import TrainingOptions
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("checkpoints/*.md"))]
+TUTORIAL = ROOT / "docs" / "learning.md"
+LAYERS = (
+    "errors numerics network channels estimators combiners metrics power spectral_efficiency simulation io learning"
+)
+LAYERS += " runs evaluation training evaluate train"
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+def commands(page, module):
+    lines = (shlex.split(line, comments=True) for block in blocks(page, "bash") for line in block.splitlines())
+    return [line[3:] for line in lines if line[:3] == ["python", "-m", f"cfbeam.{module}"]]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    for arguments in commands(page, "evaluate") if page != TUTORIAL else []:
+        assert Plan(_parse(EvaluationOptions, "", "", arguments), {}).jobs
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(blocks(page, "python")), {"__name__": "example"})
+    for target in re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text(encoding="utf-8")):
+        assert (page.parent / target).exists(), target
+
+
+def test_a_short_form_of_the_tutorial(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "mixer.py").write_text(blocks(TUTORIAL, "python")[0], encoding="utf-8")
+    train.main([*commands(TUTORIAL, "train")[0], "--steps", "40", "--validation-setups", "2"])
+    evaluate.main([*commands(TUTORIAL, "evaluate")[0], "--setups", "2", "--realizations", "200"])
+    gains = [row["gain_percent"] for row in rows("runs/compare/summary.csv") if row["scheme"].endswith(".pt")]
+    assert min(map(float, gains)) > 0
+    assert (tmp_path / "runs/compare/figures/uplink_mean_se_vs_aps.png").exists()
+
+
+@pytest.mark.parametrize("config", sorted(ROOT.glob("experiments/*.yaml")), ids=lambda config: config.name)
+def test_experiment_configs_are_valid(config):
+    if config.name.startswith("train"):
+        assert TrainingOptions.create(config).steps > 1000
+    else:
+        assert Plan(EvaluationOptions.create(config), {}).jobs
+
+
+def test_the_benchmarks_baseline_computes_the_same_se(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "experiments")
+    import plain
+    from helpers import paper_schemes, random_setup, rng, within
+
+    setup = random_setup(tau_p=1)
+    ours = cfbeam.Simulation(cfbeam.RicianChannel("random"), blocks=20_000).compare(setup, paper_schemes(), rng())
+    plain.torch.manual_seed(0)
+    for outcome, se in zip(ours, plain.uplink_se(setup, 20_000, ("c-mmse", "l-mmse", "gsli-mmse")), strict=True):
+        within(outcome.se["uplink"], se.double(), 0.04)
+
+
+def test_every_public_name_is_documented():
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    for name in cfbeam.__all__:
+        assert getattr(cfbeam, name).__doc__
+        assert re.search(rf"`{name}\b", text), name
+
+
+def test_imports_run_one_way():
+    order = LAYERS.split()
+    for path in (path for path in ROOT.glob("cfbeam/**/*.py") if path.name != "__init__.py"):
+        own = order.index(path.relative_to(ROOT / "cfbeam").parts[0].removesuffix(".py"))
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("cfbeam."):
+                assert order.index(node.module.split(".")[1]) <= own, f"{path} imports {node.module}"
+
+
+def test_the_wheel_carries_its_checkpoints(tmp_path):
+    finish(launch("-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path, folder=ROOT))
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        assert "cfbeam/py.typed" in wheel.namelist()
+        wheel.extractall(tmp_path)
+    script = "import cfbeam; cfbeam.load_model('learned'); cfbeam.load_model('learned-power'); print(cfbeam.__file__)"
+    assert str(tmp_path) in finish(launch("-c", script, folder=tmp_path))
