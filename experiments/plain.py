@@ -22,7 +22,7 @@ def uatf_sums(V: Tensor, h: Tensor, power: Tensor) -> tuple[Tensor, Tensor]:
     """Σ d_kk `[K, M]` and Σ (Σ_l p_l d_kl d_klᴴ + D_k) `[K, M, M]` over the blocks."""
     gains = V.mH @ h
     d = (gains * power.sqrt()).permute(2, 1, 0, 3).flatten(2)
-    noise = torch.view_as_real(V).square().sum((0, 2, 4)).T
+    noise = (V.real.square() + V.imag.square()).sum((0, 2)).T
     return torch.einsum("bmkk->km", gains), d @ d.mH + noise.diag_embed()
 
 

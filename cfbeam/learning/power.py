@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from cfbeam.estimators.statistics import Statistics
 from cfbeam.learning.graph import LinkLayer, log_features, mlp, shares
-from cfbeam.numerics.linalg import abs2, cholesky, diagonal, eye, inverse_lower, outer, safe_divide, trace
+from cfbeam.numerics.linalg import abs2, cholesky, diagonal, eye, inverse_lower, outer, safe_divide, solve_lower, trace
 from cfbeam.power.uplink import FractionalPower, UplinkPower
 
 _FEATURES = 14
@@ -52,14 +52,17 @@ class LearnedPower(UplinkPower):
         # Where the received signal is white, the linear combiner is MR and its moments are inner products.
         whitener = inverse_lower(cholesky(noise + signal.sum(-3)))
         amplitude = (power + 1e-30).sqrt()[..., None, :, None]
-        mean = amplitude * statistics.mean @ whitener.mT
-        factor = (amplitude[..., None] * (whitener[..., None, :, :] @ statistics.factor)).flatten(-2)
-        mean, factor = mean.to(torch.complex64), factor.to(torch.complex64)
-        steady = mean.conj() @ mean.mT
-        steady = steady * eye(setup.ues, steady) if statistics.random_phase else steady
-        gain = steady + (factor.conj() @ factor.mT) * statistics.coupled[..., None, :, :]
-        leverage, los = diagonal(gain).real + 1e-20, diagonal(steady).real
-        steady_share, coherent_share = abs2(steady).sum(-1) / leverage, abs2(gain).sum(-1) / leverage
+        mean = (amplitude * statistics.mean @ whitener.mT).to(torch.complex64)
+        factor = statistics.factor.mT.flatten(-3, -2) @ whitener.mT
+        factor = (amplitude * factor.unflatten(-2, (setup.ues, -1)).flatten(-2)).to(torch.complex64)
+        gain, los = (factor @ factor.mH).mul_(statistics.coupled[..., None, :, :]), abs2(mean).sum(-1)
+        if statistics.random_phase:
+            gain, steady = gain.diagonal_scatter(diagonal(gain) + los, 0, -2, -1), los.square()
+        else:
+            gain, steady = gain.add_(mean @ mean.mH), ((mean @ (mean.mH @ mean)) * mean.conj()).real.sum(-1)
+        leverage = diagonal(gain).real + 1e-20
+        steady_share = steady / leverage
+        coherent_share = torch.view_as_real(gain).square().flatten(-2).sum(-1) / leverage
 
         snr = (signal * torch.cholesky_inverse(cholesky(noise))[..., None, :, :].conj()).real.sum((-2, -1))
         features = log_features(
@@ -84,12 +87,11 @@ class LearnedPower(UplinkPower):
         spread = leverage * (1 - steady_share).clamp(min=1e-4) * quieter
         scale = (spread.rsqrt() * setup.served)[..., None]
         identity = eye(setup.ues, leverage)
-        rows = (gain * (scale * (identity + (1 - identity) * louder[..., None] * heard[..., None, :]))).transpose(
-            -3, -2
-        )
-        gram = (rows.mH @ rows.contiguous()).to(torch.complex128)
-        gram = gram + (1 + 1e-6 * diagonal(gram).real).diag_embed()
-        own = torch.linalg.solve_triangular(cholesky(gram), identity[..., None].to(gram.dtype), upper=False)
+        weights = (scale * louder[..., None] * heard[..., None, :]).diagonal_scatter(scale[..., 0], 0, -2, -1)
+        rows = torch.view_as_complex(torch.view_as_real(gain) * weights[..., None]).transpose(-3, -2)
+        gram = (rows.mT @ rows.conj()).to(torch.complex128)
+        diagonal(gram).add_(1 + 1e-6 * diagonal(gram).real.detach())
+        own = solve_lower(cholesky(gram), identity[..., None].to(gram.dtype))
         sinr = (1 / abs2(own).sum((-2, -1)) - 1).clamp(min=1e-12)
 
         worth = abs2(diagonal(gain)) * scale[..., 0].square()

@@ -40,6 +40,16 @@ def _kernels(vectors: Tensor, *others: Tensor) -> ModuleType | None:
     return fused
 
 
+def _matrices(x: Tensor) -> Tensor:
+    """Each AP's N×K matrix per block, `[..., M, B, N, K]`. Products per block and per AP both take it uncopied."""
+    return x.movedim(0, -3).mT.contiguous()
+
+
+def _vectors(matrices: Tensor) -> Tensor:
+    """The inverse of `_matrices`."""
+    return matrices.mT.movedim(-3, 0)
+
+
 def transform(matrix: Tensor, x: Tensor) -> Tensor:
     """A_mk x_mk, for `matrix` `[..., M, K or 1, N, N]`."""
     if x.shape[-1] == 1:
@@ -57,7 +67,7 @@ def superpose(factor: Tensor, z: Tensor, index: Tensor, offset: Tensor, phase: T
         return fused.superpose(factor, z, index, offset, phase)
     columns = z.movedim(0, -1).take_along_dim(index[..., None, :, None, None], dim=-3)
     x = (factor @ columns).movedim(-1, 0)
-    return x + offset if phase is None else torch.addcmul(x, offset, phase[..., None])
+    return _vectors(_matrices(x + offset if phase is None else torch.addcmul(x, offset, phase[..., None])))
 
 
 def mix(x: Tensor, weights: Tensor) -> Tensor:
@@ -75,8 +85,10 @@ def local_mmse(h: Tensor, prior: Tensor, noise: Tensor | None = None) -> Tensor:
     noise = eye(h.shape[-1], h) if noise is None else noise
     if fused := _kernels(h, prior, noise):
         return fused.local_mmse(h, prior, noise)
-    HS = (mix(h, prior) if prior.is_complex() else h * prior[..., None]).contiguous().mT
-    return torch.cholesky_solve(HS, cholesky(noise + HS @ h.contiguous().conj())).mT
+    H = _matrices(h)
+    HS = (H.flatten(-3, -2) @ prior).view(H.shape) if prior.is_complex() else H * prior[..., None, None, :]
+    root = inverse_lower(cholesky(noise[..., None, :, :] + HS @ H.mH))
+    return _vectors(root.mH @ (root @ HS))
 
 
 def joint_mmse(h: Tensor, amplitude: Tensor, vectors: bool) -> tuple[Tensor, Tensor | None]:
@@ -107,12 +119,14 @@ def correlate(v: Tensor, h: Tensor, power: Tensor, pairs: bool) -> Correlation:
     if fused := _kernels(h, v, power):
         gain, square = fused.correlate(v, h)
         return Correlation(gain, (square @ power[..., None, :, None])[..., 0], square if pairs else None)
-    gain, v, h = cross_gain(v, h), v.contiguous(), h.contiguous()
+    V, H = _matrices(v), _matrices(h)
+    gain = V.flatten(-3, -2).mH @ H.flatten(-3, -2)
     if pairs:
-        square = abs2(h @ v.mH).sum(0).mT
+        square = abs2(V.mH @ H).sum(-3)
         return Correlation(gain, (square * power[..., None, None, :]).sum(-1), square)
-    covariance = h.mH @ (h * power[..., None, :, None])  # N×N per block, where the gains would be K×K
-    return Correlation(gain, (torch.view_as_real(v @ covariance) * torch.view_as_real(v)).sum(0).sum((-2, -1)), None)
+    covariance = (H * power[..., None, None, None, :]) @ H.mH  # N×N per block, where the gains would be K×K
+    products = torch.view_as_real(V) * torch.view_as_real(covariance @ V)
+    return Correlation(gain, products.flatten(-4, -3).sum(-3).sum(-1), None)
 
 
 def outer_sum(v: Tensor) -> Tensor:
@@ -125,8 +139,9 @@ def outer_sum(v: Tensor) -> Tensor:
 
 def energy_sum(v: Tensor) -> Tensor:
     """Σ ‖v_mk‖² over the blocks, `[..., M, K]`."""
-    parts = torch.view_as_real(v.movedim(0, -1).resolve_conj()).flatten(-3)
-    return torch.linalg.vector_norm(parts, dim=-1).square()
+    if v.stride(0) == 1:  # as the fused kernels leave it
+        return torch.linalg.vector_norm(torch.view_as_real(v.movedim(0, -1)).flatten(-3), dim=-1).square()
+    return torch.view_as_real(_matrices(v)).square().flatten(-4, -3).sum(-3).sum(-1)
 
 
 def stack_aps(x: Tensor) -> Tensor:
