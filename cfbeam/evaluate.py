@@ -16,7 +16,8 @@ from cfbeam.runs.command import run_command
 __all__ = ["Results", "Series", "evaluate", "main"]
 
 _DESCRIPTION = """Spectral efficiency (SE) of beamforming schemes in cell-free massive MIMO.
-With no flags: the paper's network, three channels, both links. A flag shown with ... sweeps its values.
+With no flags: the paper's network, three channels, both links.
+Give several sizes, channels, schemes or links to run every combination.
 
 examples:
   %(prog)s --aps 20 40 60 80 100 --link uplink

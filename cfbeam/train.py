@@ -14,7 +14,7 @@ from cfbeam.training.task import Task, Trained
 __all__ = ["Trained", "main", "train"]
 
 _DESCRIPTION = """Train a combiner or an uplink power policy on spectral efficiency (SE).
-Each step draws a new setup; a flag shown with ... lists the values to draw from.
+Each step draws a new setup; give several sizes or channels to draw among them.
 
 examples:
   %(prog)s --config experiments/train_learned.yaml

@@ -20,7 +20,7 @@ class EvaluationOptions(Options):
     link: tuple[str, ...] = option(LINKS, one_of(LINKS), "processing", "either or both")
     bound: str = option("uatf", one_of(BOUNDS), "processing", f"for centralised schemes: {', '.join(BOUNDS)}")
     uplink_power: str = option(
-        "full", as_typed, "processing", f"full, {', '.join(UPLINK_POWERS)}, or a checkpoint's path"
+        "full", as_typed, "processing", f"full, {', '.join(UPLINK_POWERS)}, a checkpoint, or module:Class"
     )
     setups: int | None = option(None, whole(), "run", f"networks to average over (default: {SETUPS}, or the file's)")
     realizations: int | None = option(

@@ -20,6 +20,7 @@ from cfbeam.runs.models import simulation, try_out
 from cfbeam.runs.networks import Networks
 
 STREAM = "evaluation"
+_MOST_BLOCKS = 10**8
 
 
 class Job(NamedTuple):
@@ -49,12 +50,16 @@ class Plan:
         file = self.networks.file
         self.setups = self._count("setups", options.setups, SETUPS, file.count if file else None)
         self.blocks = self._count("samples", options.realizations, REALIZATIONS, file.samples if file else None)
+        if self.blocks > _MOST_BLOCKS:
+            raise InputError(f"realizations must be at most {_MOST_BLOCKS:,}; average over more setups instead")
         self.job_bytes = max(self._check_memory(point) for point in self.networks.points)
         own = {
             name: module for name, module in self.schemes.items() if name in models or name.lower() not in names.SCHEMES
         }
         self._try_out(own)
         self.inputs = {"accelerator": self.hardware.accelerator, **self.networks.hashes}
+        if self.uplink_power and options.uplink_power.lower() not in names.UPLINK_POWERS:
+            own["uplink_power"] = self.uplink_power
         for name, module in (*self.schemes.items(), ("uplink_power", self.uplink_power)):
             if module is not None and (name in own or module.state_dict()):
                 self.inputs[name] = names.fingerprint(module)

@@ -93,6 +93,8 @@ class SetupFile:
                 f"is out of range: it runs from {pilots.min() + base} to {pilots.max() + base}, "
                 f"but tau_p = {scenario.pilots} allows {base} to {scenario.pilots - 1 + base}",
             )
+        if self.kind == "gain":  # N changes no check, and may be too large to build
+            scenario = scenario.replace(antennas=1)
         for index in range(self.count if self.kind == "R" else 1):
             try:
                 self._as_stored(index, scenario).check()

@@ -4,7 +4,8 @@ Each kernel works on LANES blocks at a time. A "tile" is a small matrix whose en
 in the cache. Kernels are serial and release the GIL, because the evaluator runs one setup per core.
 """
 
-from collections.abc import Sized
+from collections.abc import Callable, Sized
+from typing import Any
 
 import numba
 import numpy as np
@@ -30,9 +31,15 @@ from cfbeam.numerics.lanes import (
     zero,
 )
 
-_kernel = numba.njit(cache=True, nogil=True, error_model="numpy")
 _MOST_UNROLLED = 8
 _ROWS_PER_PASS = 16  # of the MN antennas, per update of the K×K Gram matrix
+
+
+def _kernel(function: Callable[..., Any]) -> Any:
+    try:
+        return numba.njit(function, cache=True, nogil=True, error_model="numpy")
+    except RuntimeError:  # no folder for the cache is writable, as on some clusters
+        return numba.njit(function, nogil=True, error_model="numpy")
 
 
 @_kernel

@@ -149,6 +149,7 @@ def test_an_unserved_ue_is_reported(run, tmp_path):
         ("--pilots 200", "leave no data symbols"),
         ("--dtype float16", "unknown dtype"),
         ("--aps 1000000", "M=1000000, K=40, N=4, tau_p=1 needs about"),
+        ("--realizations 1e15", "at most"),
         ("--setups 1e12", "needs about"),
         ("--num-nodes 2", "needs a launcher"),
         ("--scenario urban-micro --channel rician-fixed", "rician-fixed needs line-of-sight"),

@@ -39,7 +39,7 @@ def free_port():
         return str(probe.getsockname()[1])
 
 
-@pytest.mark.parametrize(("stop", "status"), [(signal.SIGKILL, -9), (signal.SIGINT, 130)])
+@pytest.mark.parametrize(("stop", "status"), [(signal.SIGKILL, -9), (signal.SIGTERM, -15), (signal.SIGINT, 130)])
 def test_a_stopped_run_carries_on(tmp_path, expected, stop, status, capsys):
     arguments = [*FLAGS, "--setups", "11", "--out", str(tmp_path)]
     process = launch("-m", "cfbeam.evaluate", *arguments, OMP_NUM_THREADS="1")

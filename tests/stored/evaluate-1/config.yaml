@@ -1,0 +1,16 @@
+format: 1
+scenario: paper
+aps: [2]
+ues: [2]
+antennas: [1]
+channel: [rayleigh]
+estimator: mmse
+decoding: lsfd
+seed: 0
+dtype: complex64
+schemes: [mr]
+link: [uplink]
+bound: uatf
+uplink_power: full
+setups: 2
+realizations: 8
