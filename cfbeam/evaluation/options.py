@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from cfbeam.runs.names import SCHEMES, UPLINK_POWERS
-from cfbeam.runs.options import Options, as_typed, one_of, option, switch, whole
+from cfbeam.runs.options import Options, option
+from cfbeam.runs.values import as_typed, one_of, switch, whole
 from cfbeam.simulation import BOUNDS, LINKS
 
 SETUPS, REALIZATIONS = 40, 1000

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from cfbeam.runs.options import Options, as_typed, one_of, option, real, whole
+from cfbeam.runs.options import Options, option
+from cfbeam.runs.values import as_typed, one_of, real, whole
 from cfbeam.simulation import LINKS
 from cfbeam.training.objectives import OBJECTIVES
 

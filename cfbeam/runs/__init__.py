@@ -1,0 +1,1 @@
+"""What the two commands share: options, names, networks, folders and devices. Internal."""
