@@ -13,7 +13,7 @@ from cfbeam.combiners.base import MMSETerms
 from cfbeam.estimators.statistics import Statistics
 from cfbeam.metrics.moments import Moments
 from cfbeam.network.setup import Setup
-from cfbeam.numerics.blockwise import correlate, energy_sum, outer_sum, stack_aps
+from cfbeam.numerics.blockwise import Correlation, correlate, energy_sum, outer_sum, stack_aps
 from cfbeam.numerics.linalg import abs2, diagonal, eye, safe_divide, safe_sqrt
 from cfbeam.numerics.subsets import members, put, take_blocks
 
@@ -80,12 +80,16 @@ class LocalSums(Sums):
         super().__init__(frame, pairs)
         serving = frame.setup.serving
         self.served = None if serving is None else members(serving)
+        self.correlation: Correlation | None = None
 
     def add(self, v: Tensor, h: Tensor) -> None:
         self.blocks += len(v)
         if self.served is not None:
             v = take_blocks(v, self.served)
-        self._add(**correlate(v, h, self.frame.setup.power.to(h.real.dtype), self.pairs)._asdict())
+        if self.correlation is None:
+            self.correlation = Correlation.zeros(v, h, self.pairs)
+            self.totals |= {name: x for name, x in self.correlation._asdict().items() if x is not None}
+        correlate(v, h, self.frame.setup.power, self.correlation)
         self._add_energy(v)
 
     def _means(self) -> dict[str, Tensor]:

@@ -102,11 +102,18 @@ def joint_mmse(h: Tensor, amplitude: Tensor, vectors: bool) -> tuple[Tensor, Ten
 
 
 class Correlation(NamedTuple):
-    """Sums over the blocks, per AP."""
+    """Running sums over the blocks, per AP, in double precision."""
 
     gain: Tensor  # Σ v_kᴴh_l  [..., M, K, L]
     received: Tensor  # Σ Σ_l p_l |v_kᴴh_l|²  [..., M, K]
     square: Tensor | None  # Σ |v_kᴴh_l|²  [..., M, K, L]
+
+    @staticmethod
+    def zeros(v: Tensor, h: Tensor, pairs: bool) -> "Correlation":
+        """Empty sums for such vectors; `square` only if `pairs`."""
+        gain = h.new_zeros((*v.shape[1:-1], h.shape[-2]), dtype=torch.complex128)
+        square = gain.real.new_zeros(gain.shape) if pairs else None
+        return Correlation(gain, gain.real.new_zeros(gain.shape[:-1]), square)
 
 
 def cross_gain(v: Tensor, h: Tensor) -> Tensor:
@@ -114,19 +121,21 @@ def cross_gain(v: Tensor, h: Tensor) -> Tensor:
     return (h.movedim(0, -1).flatten(-2) @ v.movedim(0, -1).flatten(-2).mH).mT
 
 
-def correlate(v: Tensor, h: Tensor, power: Tensor, pairs: bool) -> Correlation:
-    """The sums of `Correlation` for real `power` `[..., L]`; `square` only if `pairs`."""
+def correlate(v: Tensor, h: Tensor, power: Tensor, sums: Correlation) -> None:
+    """Add these blocks to `sums`, for real `power` `[..., L]`."""
     if fused := _kernels(h, v, power):
-        gain, square = fused.correlate(v, h)
-        return Correlation(gain, (square @ power[..., None, :, None])[..., 0], square if pairs else None)
-    V, H = _matrices(v), _matrices(h)
-    gain = V.flatten(-3, -2).mH @ H.flatten(-3, -2)
-    if pairs:
+        fused.correlate(v, h, power, *sums)
+        return
+    V, H, power = _matrices(v), _matrices(h), power.to(h.real.dtype)
+    sums.gain.add_(V.flatten(-3, -2).mH @ H.flatten(-3, -2))
+    if sums.square is not None:
         square = abs2(V.mH @ H).sum(-3)
-        return Correlation(gain, (square * power[..., None, None, :]).sum(-1), square)
-    covariance = (H * power[..., None, None, None, :]) @ H.mH  # N×N per block, where the gains would be K×K
-    products = torch.view_as_real(V) * torch.view_as_real(covariance @ V)
-    return Correlation(gain, products.flatten(-4, -3).sum(-3).sum(-1), None)
+        sums.square.add_(square)
+        sums.received.add_((square * power[..., None, None, :]).sum(-1))
+    else:
+        covariance = (H * power[..., None, None, None, :]) @ H.mH  # N×N per block, where the gains would be K×K
+        products = torch.view_as_real(V) * torch.view_as_real(covariance @ V)
+        sums.received.add_(products.flatten(-4, -3).sum(-3).sum(-1))
 
 
 def outer_sum(v: Tensor) -> Tensor:

@@ -15,6 +15,8 @@ from torch import Tensor
 
 from cfbeam.numerics.lanes import (
     LANES,
+    REVISION,
+    Pack,
     add,
     add_abs2,
     conj,
@@ -32,10 +34,12 @@ from cfbeam.numerics.lanes import (
 )
 
 _MOST_UNROLLED = 8
+_SUMMED_BLOCKS = 32  # before a sum moves to double precision
 _ROWS_PER_PASS = 16  # of the MN antennas, per update of the K×K Gram matrix
 
 
 def _kernel(function: Callable[..., Any]) -> Any:
+    function.__qualname__ += f"_{REVISION}"  # names the cache's files, as Numba itself does not watch `lanes`
     try:
         return numba.njit(function, cache=True, nogil=True, error_model="numpy")
     except RuntimeError:  # no folder for the cache is writable, as on some clusters
@@ -68,6 +72,18 @@ def _add_product(A: Array, B: Array, out: Array, lower_half: bool) -> None:
 
 
 @_kernel
+def _subtract_row(X: Array, i: int, factor: Pack, j: int) -> None:
+    for k in range(X.shape[1]):
+        store(X, i, k, muladd(negate(factor), load(X, j, k), load(X, i, k)))
+
+
+@_kernel
+def _scale_row(X: Array, i: int, factor: Pack) -> None:
+    for k in range(X.shape[1]):
+        store(X, i, k, scale(load(X, i, k), factor))
+
+
+@_kernel
 def _solve(A: Array, X: Array) -> None:
     """X ← A⁻¹X from the lower half of A, which becomes its Cholesky factor L with 1/L_ii on the diagonal."""
     for i in range(len(A)):
@@ -77,17 +93,13 @@ def _solve(A: Array, X: Array) -> None:
                 entry = muladd(negate(load(A, i, n)), conj(load(A, j, n)), entry)
             store(A, i, j, rsqrt(entry) if i == j else scale(entry, load(A, j, j)))
     for i in range(len(A)):
-        for k in range(X.shape[1]):
-            entry = load(X, i, k)
-            for j in range(i):
-                entry = muladd(negate(load(A, i, j)), load(X, j, k), entry)
-            store(X, i, k, scale(entry, load(A, i, i)))
+        for j in range(i):
+            _subtract_row(X, i, load(A, i, j), j)
+        _scale_row(X, i, load(A, i, i))
     for i in range(len(A) - 1, -1, -1):
-        for k in range(X.shape[1]):
-            entry = load(X, i, k)
-            for j in range(i + 1, len(A)):
-                entry = muladd(negate(conj(load(A, j, i))), load(X, j, k), entry)
-            store(X, i, k, scale(entry, load(A, i, i)))
+        for j in range(i + 1, len(A)):
+            _subtract_row(X, i, conj(load(A, j, i)), j)
+        _scale_row(X, i, load(A, i, i))
 
 
 @_kernel
@@ -166,36 +178,47 @@ def _joint_mmse(h: Array, amplitude: Array, inverse: Array, out: Array) -> None:
 
 
 @_kernel
-def _gather(x: Array, m: int, tile: Array) -> None:
-    """All of one AP's blocks: row g·K + k of `tile` is UE k in the g-th pack of blocks."""
-    for k in range(x.shape[1]):
-        for n in range(x.shape[2]):
-            for group in range(x.shape[3] // LANES):
-                store(tile, group * x.shape[1] + k, n, read(x, m, k, n, group * LANES))
+def _ues_to_lanes(h: Array, m: int, first: int, start: int, tile: Array) -> None:
+    """Lane l of entry (b, n) of `tile` becomes h[m, first + l, n, start + b]."""
+    for l in range(min(LANES, h.shape[1] - first)):
+        for n in range(h.shape[2]):
+            for b, entry in enumerate(h[m, first + l, n, start : start + len(tile)]):
+                tile[b, n, l], tile[b, n, LANES + l] = entry.real, entry.imag
 
 
 @_kernel
-def _correlate(v: Array, h: Array, antennas: Sized, gain: Array, square: Array) -> None:
-    (aps, K, _, blocks), L = v.shape, h.shape[1]
-    groups = blocks // LANES
-    V, H = _tile(groups * K, len(antennas), h), _tile(groups * L, len(antennas), h)
+def _correlate(v: Array, h: Array, antennas: Sized, power: Array, gain: Array, received: Array, square: Array) -> None:
+    """Here the lanes are UEs l, not blocks, which spares a sum across the lanes for every pair of UEs."""
+    (aps, K, _, blocks), L, N = v.shape, h.shape[1], len(antennas)
+    V, H = v.reshape(-1, blocks), _tile(_SUMMED_BLOCKS, N, h)
+    sums = np.empty((1, 2, K, L + -L % LANES), h.dtype)
     for m in range(aps):
-        _gather(v, m, V)
-        _gather(h, m, H)
-        for k0 in range(0, K, 2):
-            k1 = min(k0 + 1, K - 1)
-            for l in range(L):
-                sum0 = sum1 = square0 = square1 = zero(h)
-                for g in range(groups):
-                    gain0 = gain1 = zero(h)
-                    for n in range(len(antennas)):
-                        entry = load(H, g * L + l, n)
-                        gain0 = muladd(conj(load(V, g * K + k0, n)), entry, gain0)
-                        gain1 = muladd(conj(load(V, g * K + k1, n)), entry, gain1)
-                    sum0, square0 = add(gain0, sum0), add_abs2(gain0, square0)
-                    sum1, square1 = add(gain1, sum1), add_abs2(gain1, square1)
-                gain[m, k0, l], square[m, k0, l] = total(sum0), total(square0).real
-                gain[m, k1, l], square[m, k1, l] = total(sum1), total(square1).real
+        for start in range(0, blocks, _SUMMED_BLOCKS):
+            for first in range(0, L, LANES):
+                _ues_to_lanes(h, m, first, start, H)
+                for k0 in range(0, K, 2):
+                    k1 = min(k0 + 1, K - 1)
+                    sum0 = sum1 = square0 = square1 = zero(h)
+                    for b in range(min(_SUMMED_BLOCKS, blocks - start)):
+                        gain0 = gain1 = zero(h)
+                        for n in range(N):
+                            entry = load(H, b, n)
+                            gain0 = muladd(conj(load(V, (m * K + k0) * N + n, start + b)), entry, gain0)
+                            gain1 = muladd(conj(load(V, (m * K + k1) * N + n, start + b)), entry, gain1)
+                        sum0, square0 = add(gain0, sum0), add_abs2(gain0, square0)
+                        sum1, square1 = add(gain1, sum1), add_abs2(gain1, square1)
+                    write(sums, 0, 0, k0, first, sum0)
+                    write(sums, 0, 0, k1, first, sum1)
+                    write(sums, 0, 1, k0, first, square0)
+                    write(sums, 0, 1, k1, first, square1)
+            for k in range(K):
+                weighted = 0.0
+                for l in range(L):
+                    gain[m, k, l] += sums[0, 0, k, l]
+                    weighted += power[m, l] * sums[0, 1, k, l].real
+                received[m, k] += weighted
+                for l in range(L if len(square) else 0):
+                    square[m, k, l] += sums[0, 1, k, l].real
 
 
 @_kernel
@@ -227,9 +250,7 @@ def _packs(x: Tensor) -> Array:
 def _output(blocks: int, shape: tuple[int, ...], like: Tensor) -> tuple[Tensor, Array]:
     """An empty `[B, *shape]` tensor and its memory in the form of `_packs`."""
     memory = like.new_empty(*shape, blocks + -blocks % LANES)
-    return memory[..., :blocks].movedim(-1, 0), memory.flatten(0, -4).numpy() if len(shape) > 2 else memory[
-        None
-    ].numpy()
+    return memory[..., :blocks].movedim(-1, 0), memory.view(-1, *memory.shape[-3:]).numpy()
 
 
 def superpose(factor: Tensor, z: Tensor, index: Tensor, offset: Tensor, phase: Tensor | None) -> Tensor:
@@ -254,13 +275,13 @@ def joint_mmse(h: Tensor, amplitude: Tensor, vectors: bool) -> tuple[Tensor, Ten
     return Z, v
 
 
-def correlate(v: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
-    aps, shape = h.shape[1:-2], (*v.shape[1:-1], h.shape[-2])
-    gain, square = h.new_empty(shape), h.real.new_empty(shape)
+def correlate(v: Tensor, h: Tensor, power: Tensor, gain: Tensor, received: Tensor, square: Tensor | None) -> None:
+    aps = h.shape[1:-2]
     # A tuple's length is part of its type, so a short antenna loop is unrolled.
     antennas = (0,) * h.shape[-1] if h.shape[-1] <= _MOST_UNROLLED else np.empty(h.shape[-1])
-    _correlate(_packs(v), _packs(h), antennas, _flat(gain, aps, 2), _flat(square, aps, 2))
-    return gain, square
+    squares = np.empty((0, 0, 0)) if square is None else _flat(square, aps, 2)
+    totals = _flat(gain, aps, 2), _flat(received, aps, 1), squares
+    _correlate(_packs(v), _packs(h), antennas, _flat(power[..., None, :].double(), aps, 1), *totals)
 
 
 def outer_sum(v: Tensor) -> Tensor:

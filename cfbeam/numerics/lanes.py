@@ -1,18 +1,21 @@
 """A Numba value that holds one complex number from each of LANES blocks, in SIMD registers.
 
 With it the kernels in `fused` read like scalar code and do not depend on the compiler's loop vectoriser. LLVM
-splits the registers to fit any CPU. Numba's cache does not watch this file: after a change, touch `fused.py`.
+splits the registers to fit any CPU.
 """
 
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, codegen
 from numba.extending import intrinsic, models, register_model
 
-LANES = 16
+LANES = 16 if "+avx512f" in codegen.get_host_cpu_features() else 8  # one register each; wider packs would spill
+REVISION = f"{LANES}_{zlib.crc32(Path(__file__).read_bytes()):x}"
 _INT = ir.IntType(32)
 
 

@@ -13,7 +13,7 @@ def path(request, monkeypatch):
 
 
 @pytest.mark.parametrize("dtype", [torch.complex64, DOUBLE])
-@pytest.mark.parametrize("shape", [(32, 4, 6, 4), (21, 2, 7, 5, 3), (1, 1, 1, 1), (17, 3, 2, 19)])
+@pytest.mark.parametrize("shape", [(32, 4, 6, 4), (21, 2, 7, 5, 3), (1, 1, 1, 1), (17, 3, 2, 19), (70, 2, 19, 2)])
 def test_operations_match_their_equations(path, shape, dtype):
     generator, (*_, K, N) = rng(), shape
 
@@ -37,10 +37,12 @@ def test_operations_match_their_equations(path, shape, dtype):
 
     gains = v.conj() @ H
     for pairs in (False, True):
-        sums = blockwise.correlate(v, h, p, pairs)
-        check(sums.gain, gains.sum(0))
-        check(sums.received, (gains.abs().square() * p[..., None, None, :]).sum((0, -1)))
-    check(sums.square, gains.abs().square().sum(0))
+        sums = blockwise.Correlation.zeros(v, h, pairs)
+        for _ in range(2):
+            blockwise.correlate(v, h, p, sums)
+        check(sums.gain.to(dtype), 2 * gains.sum(0))
+        check(sums.received.to(p.dtype), 2 * (gains.abs().square() * p[..., None, None, :]).sum((0, -1)))
+    check(sums.square.to(p.dtype), 2 * gains.abs().square().sum(0))
     check(blockwise.outer_sum(v), torch.einsum("b...i,b...j->...ij", v, v.conj()))
 
     G, z, phase = random(*shape[1:], N), random(*shape[:-2], 2, N), random(*shape[:-1])
