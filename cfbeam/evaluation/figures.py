@@ -49,7 +49,7 @@ _CHANNELS = {
     "samples": "Channel samples",
 }
 _AXES = {"aps": "APs, M", "ues": "UEs, K", "antennas": "Antennas per AP, N", "pilots": "Pilots"}
-_STATISTICS = {"mean": "Mean {} SE per UE (bit/s/Hz)", "sum": "Sum {} SE (bit/s/Hz)"}
+_STATISTICS = {"mean": "Mean {} SE (bit/s/Hz)", "sum": "Sum {} SE (bit/s/Hz)"}
 
 
 def distinct(series: Sequence[Series], field: str) -> list[Any]:
