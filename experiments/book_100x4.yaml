@@ -1,4 +1,4 @@
-# The book's uplink CDFs for 100 APs with 4 antenna(s) each, under its user-centric clusters.
+# The book's uplink CDFs for 100 APs with 4 antennas each, under its user-centric clusters.
 # Add --decoding lsfd for optimal LSFD, or --clusters false for the networks where every AP serves every UE.
 scenario: urban-micro
 aps: 100

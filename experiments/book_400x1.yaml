@@ -1,4 +1,4 @@
-# The book's uplink CDFs for 400 APs with 1 antenna(s) each, under its user-centric clusters.
+# The book's uplink CDFs for 400 APs with 1 antenna each, under its user-centric clusters.
 # Add --decoding lsfd for optimal LSFD, or --clusters false for the networks where every AP serves every UE.
 scenario: urban-micro
 aps: 400
