@@ -184,3 +184,19 @@ def test_cuda_agrees_with_the_cpu():
         table(setup, "rician-random", blocks=40_000),
         0.04,
     )
+
+
+@pytest.mark.parametrize("parent", [cfbeam.LocalMMSE, cfbeam.GSLIMMSE, cfbeam.CentralizedMMSE])
+def test_a_subclass_is_scored_on_its_own_vectors(parent):
+    class Matched:
+        whitened = False
+
+        def combine(self, csi, prepared):
+            return csi.h_hat
+
+    class Child(Matched, parent):
+        pass
+
+    simulation = cfbeam.Simulation(cfbeam.RicianChannel(), blocks=32)
+    child, expected = simulation.compare(random_setup(), [Child(), cfbeam.MaximumRatio(parent.local)], rng())
+    close(child.se["uplink"], expected.se["uplink"], 1e-9)

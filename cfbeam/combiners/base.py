@@ -34,6 +34,14 @@ class Combiner(nn.Module):
     local: bool = False
     whitened: bool = False
 
+    def __init_subclass__(cls) -> None:
+        """A class that changes the vectors does not inherit shortcuts, which would score its parent's instead."""
+        super().__init_subclass__()
+        for shortcut in ("mmse_terms", "local_prior"):
+            newest = next(vars(base) for base in cls.__mro__ if vars(base).keys() & {"prepare", "combine", shortcut})
+            if shortcut not in newest:
+                setattr(cls, shortcut, getattr(Combiner, shortcut))
+
     def prepare(self, statistics: Statistics) -> Any:
         """The work done once per setup; `combine` gets the result."""
         return None
@@ -60,6 +68,10 @@ class Combiner(nn.Module):
 
     def mmse_terms(self, csi: Estimate, prepared: Any, vectors: bool) -> MMSETerms | None:
         """A shortcut for combiners that minimise the network-wide MSE; `gains` and `white` only if `vectors`."""
+        return None
+
+    def local_prior(self, prepared: Any) -> Tensor | None:
+        """A shortcut for combiners of the form (W_m + Ĥ_m S_m Ĥ_mᴴ)⁻¹ Ĥ_m S_m: S_m, or its real diagonal."""
         return None
 
     def forward(self, csi: Estimate) -> Tensor:

@@ -45,6 +45,9 @@ class GSLIMMSE(Combiner):
         v = torch.cat([take_blocks(local_mmse(csi.white, S), ue) for S, ue in slots], -2)
         return put_blocks(v, prepared.served, csi.setup.ues)
 
+    def local_prior(self, prepared: _Priors) -> Tensor | None:
+        return prepared.S[0] if prepared.served is None else None
+
     def multiplications(self, setup: Setup) -> float:
         K, N = setup.ues, setup.antennas
         if setup.serving is None:

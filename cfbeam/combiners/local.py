@@ -38,6 +38,9 @@ class LocalMMSE(Combiner):
     def combine(self, csi: Estimate, prepared: Tensor) -> Tensor:
         return local_mmse(csi.white, prepared)
 
+    def local_prior(self, prepared: Tensor) -> Tensor:
+        return prepared
+
     def multiplications(self, setup: Setup) -> float:
         load = setup.served.sum(-1)
         return float((solve_cost(setup.antennas, setup.ues, load) * (load > 0)).sum())

@@ -38,10 +38,13 @@ def measure(
         return DependentSums(frame, pairs or near, near)
 
     all_sums = [sums_for(scheme.combiner) for scheme in schemes]
+    plain_local = frame.analytic is not None and frame.setup.serving is None
     for csi, channel in draws:
         for (combiner, state), sums in zip(schemes, all_sums, strict=True):
             if isinstance(sums, JointSums) and frame.analytic and (terms := combiner.mmse_terms(csi, state, pairs)):
                 sums.add_mmse(terms)
+            elif isinstance(sums, LocalSums) and plain_local and (prior := combiner.local_prior(state)) is not None:
+                sums.add_mmse(channel, prior)
             else:
                 sums.add(white_vectors(combiner, csi, state), channel)
     return [sums.moments() for sums in all_sums]

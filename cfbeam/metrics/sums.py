@@ -13,7 +13,7 @@ from cfbeam.combiners.base import MMSETerms
 from cfbeam.estimators.statistics import Statistics
 from cfbeam.metrics.moments import Moments
 from cfbeam.network.setup import Setup
-from cfbeam.numerics.blockwise import Correlation, correlate, energy_sum, outer_sum, stack_aps
+from cfbeam.numerics.blockwise import Correlation, correlate, correlate_mmse, energy_sum, outer_sum, stack_aps
 from cfbeam.numerics.linalg import abs2, diagonal, eye, safe_divide, safe_sqrt
 from cfbeam.numerics.subsets import members, put, take_blocks
 
@@ -86,11 +86,20 @@ class LocalSums(Sums):
         self.blocks += len(v)
         if self.served is not None:
             v = take_blocks(v, self.served)
+        correlate(v, h, self.frame.setup.power, self._correlation(v, h))
+        self._add_energy(v)
+
+    def add_mmse(self, h: Tensor, prior: Tensor) -> None:
+        """The same for v = `local_mmse(h, prior)`, where `h` are estimates and every AP serves every UE."""
+        self.blocks += len(h)
+        norms = correlate_mmse(h, prior, self.frame.setup.power, self._correlation(h, h))
+        self._add(**{"outer" if self.pairs else "energy": norms})
+
+    def _correlation(self, v: Tensor, h: Tensor) -> Correlation:
         if self.correlation is None:
             self.correlation = Correlation.zeros(v, h, self.pairs)
             self.totals |= {name: x for name, x in self.correlation._asdict().items() if x is not None}
-        correlate(v, h, self.frame.setup.power, self.correlation)
-        self._add_energy(v)
+        return self.correlation
 
     def _means(self) -> dict[str, Tensor]:
         means = super()._means()

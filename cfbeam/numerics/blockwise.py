@@ -124,7 +124,7 @@ def cross_gain(v: Tensor, h: Tensor) -> Tensor:
 def correlate(v: Tensor, h: Tensor, power: Tensor, sums: Correlation) -> None:
     """Add these blocks to `sums`, for real `power` `[..., L]`."""
     if fused := _kernels(h, v, power):
-        fused.correlate(v, h, power, *sums)
+        fused.correlate(v, h, power, sums)
         return
     V, H, power = _matrices(v), _matrices(h), power.to(h.real.dtype)
     sums.gain.add_(V.flatten(-3, -2).mH @ H.flatten(-3, -2))
@@ -136,6 +136,18 @@ def correlate(v: Tensor, h: Tensor, power: Tensor, sums: Correlation) -> None:
         covariance = (H * power[..., None, None, None, :]) @ H.mH  # N×N per block, where the gains would be K×K
         products = torch.view_as_real(V) * torch.view_as_real(covariance @ V)
         sums.received.add_(products.flatten(-4, -3).sum(-3).sum(-1))
+
+
+def correlate_mmse(h: Tensor, prior: Tensor, power: Tensor, sums: Correlation) -> Tensor:
+    """`correlate` for v = `local_mmse(h, prior)`. Returns v's `outer_sum` if `sums` has pairs, else its `energy_sum`.
+
+    The fused kernel takes a few APs at a time through all three steps, so that v never leaves the cache.
+    """
+    if fused := _kernels(h, prior, power):
+        return fused.correlate_mmse(h, prior, eye(h.shape[-1], h), power, sums)
+    v = local_mmse(h, prior)
+    correlate(v, h, power, sums)
+    return energy_sum(v) if sums.square is None else outer_sum(v)
 
 
 def outer_sum(v: Tensor) -> Tensor:

@@ -35,6 +35,7 @@ from cfbeam.numerics.lanes import (
 
 _MOST_UNROLLED = 8
 _SUMMED_BLOCKS = 32  # before a sum moves to double precision
+_SLAB_ENTRIES = 20_000  # of the vectors that pass from kernel to kernel in the L2 cache
 _ROWS_PER_PASS = 16  # of the MN antennas, per update of the K×K Gram matrix
 
 
@@ -235,6 +236,31 @@ def _outer_sum(v: Array, out: Array) -> None:
                     out[m, k, j, i] = out[m, k, i, j].conjugate()
 
 
+@_kernel
+def _energy_sum(v: Array, out: Array) -> None:
+    aps, ues, antennas, blocks = v.shape
+    for m in range(aps):
+        for k in range(ues):
+            entry = zero(v)
+            for n in range(antennas):
+                for start in range(0, blocks, LANES):
+                    entry = add_abs2(read(v, m, k, n, start), entry)
+            out[m, k] = total(entry).real
+
+
+@_kernel
+def _correlate_mmse(h: Array, system: tuple, sums: tuple, outer: Array, energy: Array, slab: Array) -> None:
+    (prior, diagonal, noise), (antennas, power, gain, received, square) = system, sums
+    for first in range(0, len(h), len(slab)):
+        aps, v = slice(first, first + len(slab)), slab[: len(h) - first]
+        _local_mmse(h[aps], prior[aps], diagonal, noise[aps], v)
+        _correlate(v, h[aps], antennas, power[aps], gain[aps], received[aps], square[aps])
+        if len(square):
+            _outer_sum(v, outer[aps])
+        else:
+            _energy_sum(v, energy[aps])
+
+
 def _flat(x: Tensor, leading: torch.Size, axes: int) -> Array:
     """`x` broadcast to `leading`, which becomes one axis before its last `axes`. A view where possible."""
     tail = x.shape[x.ndim - axes :]
@@ -260,10 +286,14 @@ def superpose(factor: Tensor, z: Tensor, index: Tensor, offset: Tensor, phase: T
     return x
 
 
+def _system(h: Tensor, prior: Tensor, noise: Tensor) -> tuple[Array, bool, Array]:
+    aps, diagonal = h.shape[1:-2], not prior.is_complex()
+    return _flat(prior[..., None, :].to(h.dtype) if diagonal else prior, aps, 2), diagonal, _flat(noise, aps, 2)
+
+
 def local_mmse(h: Tensor, prior: Tensor, noise: Tensor) -> Tensor:
-    aps, diagonal, (v, out) = h.shape[1:-2], not prior.is_complex(), _output(len(h), h.shape[1:], h)
-    prior = prior[..., None, :].to(h.dtype) if diagonal else prior
-    _local_mmse(_packs(h), _flat(prior, aps, 2), diagonal, _flat(noise, aps, 2), out)
+    v, out = _output(len(h), h.shape[1:], h)
+    _local_mmse(_packs(h), *_system(h, prior, noise), out)
     return v
 
 
@@ -275,13 +305,26 @@ def joint_mmse(h: Tensor, amplitude: Tensor, vectors: bool) -> tuple[Tensor, Ten
     return Z, v
 
 
-def correlate(v: Tensor, h: Tensor, power: Tensor, gain: Tensor, received: Tensor, square: Tensor | None) -> None:
+def _sums(h: Tensor, power: Tensor, gain: Tensor, received: Tensor, square: Tensor | None) -> tuple:
     aps = h.shape[1:-2]
     # A tuple's length is part of its type, so a short antenna loop is unrolled.
     antennas = (0,) * h.shape[-1] if h.shape[-1] <= _MOST_UNROLLED else np.empty(h.shape[-1])
     squares = np.empty((0, 0, 0)) if square is None else _flat(square, aps, 2)
     totals = _flat(gain, aps, 2), _flat(received, aps, 1), squares
-    _correlate(_packs(v), _packs(h), antennas, _flat(power[..., None, :].double(), aps, 1), *totals)
+    return antennas, _flat(power[..., None, :].double(), aps, 1), *totals
+
+
+def correlate(v: Tensor, h: Tensor, power: Tensor, sums: tuple) -> None:
+    _correlate(_packs(v), _packs(h), *_sums(h, power, *sums))
+
+
+def correlate_mmse(h: Tensor, prior: Tensor, noise: Tensor, power: Tensor, sums: tuple) -> Tensor:
+    channels, aps, pairs = _packs(h), h.shape[1:-2], sums[-1] is not None
+    slab = h.new_empty(max(_SLAB_ENTRIES // channels[0].size, 1), *channels.shape[1:]).numpy()
+    outer, energy = h.new_empty(*h.shape[1:], h.shape[-1] if pairs else 1), h.real.new_empty(h.shape[1:-1])
+    outputs = _flat(outer, aps, 3), _flat(energy, aps, 1)
+    _correlate_mmse(channels, _system(h, prior, noise), _sums(h, power, *sums), *outputs, slab)
+    return outer if pairs else energy
 
 
 def outer_sum(v: Tensor) -> Tensor:

@@ -52,6 +52,27 @@ def test_operations_match_their_equations(path, shape, dtype):
     check(blockwise.superpose(G, z, index, h[0], None), scattered + h[0])
 
 
+@pytest.mark.parametrize("pairs", [False, True])
+@pytest.mark.parametrize("diagonal", [False, True])
+@pytest.mark.parametrize("shape", [(32, 7, 40, 4), (21, 2, 7, 5, 3), (1, 1, 1, 1), (70, 2, 19, 20)])
+def test_the_sums_of_mmse_vectors(path, shape, diagonal, pairs):
+    generator, (*_, K, N) = rng(), shape
+    h = torch.randn(shape, dtype=DOUBLE, generator=generator)
+    root = torch.randn(*shape[1:-2], K, K, dtype=DOUBLE, generator=generator)
+    H, p = h.mT, root[..., 0, 0, :].abs()
+    S = p[..., None, :].diag_embed().to(DOUBLE) if diagonal else root @ root.mH
+    V = torch.linalg.inv(torch.eye(N) + H @ S @ H.mH) @ H @ S
+    gains, outer = V.mH @ H, torch.einsum("b...ik,b...jk->...kij", V, V.conj())
+
+    sums = blockwise.Correlation.zeros(h, h, pairs)
+    norms = blockwise.correlate_mmse(h, p[..., None, :] if diagonal else S, p, sums)
+    close(norms, outer if pairs else V.abs().square().sum((0, -2)), 1e-10)
+    close(sums.gain, gains.sum(0), 1e-10)
+    close(sums.received, (gains.abs().square() * p[..., None, None, :]).sum((0, -1)), 1e-10)
+    if pairs:
+        close(sums.square, gains.abs().square().sum(0), 1e-10)
+
+
 def test_a_failed_factorisation_is_nan(path):
     h = torch.ones(2, 1, 1, 2, dtype=DOUBLE)
     assert blockwise.local_mmse(h, -torch.ones(1, 1, dtype=torch.float64)).isnan().all()
