@@ -20,7 +20,8 @@ class UnservedWarning(UserWarning):
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that is not among `known`, with the nearest match."""
     known = list(known)
-    close = difflib.get_close_matches(str(name).lower(), known, n=1)
+    typed = str(name).lower()
+    close = [x for x in known if sorted(x) == sorted(typed)] or difflib.get_close_matches(typed, known, n=1)
     hint = f"Did you mean {close[0]!r}?" if close else f"Choose from {', '.join(known)}."
     return InputError(f"unknown {what} {name!r}. {hint}")
 

@@ -140,6 +140,7 @@ def test_an_unserved_ue_is_reported(run, tmp_path):
     ("flags", "message"),
     [
         ("--antenas 4", "Did you mean '--antennas'"),
+        ("--asp 4", "Did you mean '--aps'"),
         ("--schemes gsli-mse", "Did you mean 'gsli-mmse'"),
         ("--channel rice", "unknown channel"),
         ("--aps 0", "aps must be a whole number"),
