@@ -18,9 +18,11 @@ from cfbeam.estimators.linear import (
     PhaseUnawareEstimator,
 )
 from cfbeam.estimators.statistics import Estimate, Statistics
+from cfbeam.io.conversions import from_deepmimo, from_sionna_ofdm, from_sionna_rt
 from cfbeam.io.export import save_setups
 from cfbeam.io.positions import load_positions
 from cfbeam.io.setups import load_setups
+from cfbeam.io.site import Site, load_site
 from cfbeam.learning.checkpoint import load_model, save_model
 from cfbeam.learning.combiner import LearnedCombiner
 from cfbeam.learning.power import LearnedPower
@@ -75,6 +77,7 @@ __all__ = [
     "Scenario",
     "Setup",
     "Simulation",
+    "Site",
     "Statistics",
     "SumSEDownlink",
     "SumSEPower",
@@ -87,9 +90,13 @@ __all__ = [
     "check_locality",
     "cost",
     "form_clusters",
+    "from_deepmimo",
+    "from_sionna_ofdm",
+    "from_sionna_rt",
     "load_model",
     "load_positions",
     "load_setups",
+    "load_site",
     "save_model",
     "save_setups",
 ]

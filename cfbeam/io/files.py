@@ -30,9 +30,9 @@ def existing(path: Path, most_bytes: int = MOST_DATA_BYTES) -> Path:
     return path
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, most_bytes: int = MOST_TEXT_BYTES) -> str:
     """The file's text in whichever encoding an editor or spreadsheet saved it, with \\n line ends."""
-    raw = existing(path, MOST_TEXT_BYTES).read_bytes()
+    raw = existing(path, most_bytes).read_bytes()
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encodings = ["utf-32"]
     elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):

@@ -117,7 +117,11 @@ def resolve(variables: Variables, entries: Sequence[str]) -> dict[str, Source]:
     if len(channels) > 1 or ("los" in given and channels not in ([], ["R"])):
         raise InputError("map one of R (with los, if any), gain and h")
     layout = _BLOCK if channels else _recognize(variables, given)
-    return {name: source for name, source in layout.items() if source.variable in variables} | given
+    found = {name: source for name, source in layout.items() if source.variable in variables and name not in given}
+    for name, source in found.items():
+        if source.axes[-1:] == ("setup",) and variables.entry(source.variable).cell_axes:  # a cell per setup
+            found[name] = source._replace(axes=("setup", *source.axes[:-1]))
+    return found | given
 
 
 def _recognize(variables: Variables, given: dict[str, Source]) -> dict[str, Source]:
@@ -140,7 +144,7 @@ def _recognize(variables: Variables, given: dict[str, Source]) -> dict[str, Sour
         "h" in variables and not variables.matlab
     ):
         missing = {name.lower(): name for name in NATIVE if name not in variables and name not in given}
-        for name in sorted(variables.shapes.keys() - NATIVE.keys()):
+        for name in sorted(variables.entries.keys() - NATIVE.keys()):
             if close := difflib.get_close_matches(name.lower(), missing, n=1, cutoff=0.8):
                 raise InputError(f"{path}: the variable {name!r} is not read. Did you mean {missing[close[0]]!r}?")
         unused = ("h",) if "R" in variables else ("los",)

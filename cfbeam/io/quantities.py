@@ -18,7 +18,8 @@ class _Fault(Exception):
 
 def read_quantities(variables: Variables, sources: dict[str, Source]) -> tuple[dict[str, Array], dict[str, int]]:
     """Each quantity, with a setup axis of full length or 1, and the length of every named axis."""
-    arrays, sizes = {}, {"xy": 2}
+    arrays: dict[str, Array] = {}
+    sizes: dict[str, int] = {}
     for quantity in (name for name in QUANTITIES if name in sources):  # the channel comes first and sets the sizes
         source = sources[quantity]
         try:
@@ -33,7 +34,9 @@ def _raw(variables: Variables, quantity: str, source: Source) -> Array:
     try:
         array = np.array(float(source.variable))
     except ValueError:
-        array = variables[source.variable]
+        array = _fitted(
+            variables[source.variable], variables.entry(source.variable).cell_axes, source, variables.matlab
+        )
     no_gain = np.isneginf(array) if source.unit.startswith("db") and array.dtype.kind == "f" else False
     if not (np.isfinite(array) | no_gain).all():
         raise _Fault("contains NaN or infinity")
@@ -41,6 +44,17 @@ def _raw(variables: Variables, quantity: str, source: Source) -> Array:
         if array.imag.any():
             raise _Fault(f"is complex, but {quantity} must be real")
         return array.real
+    return array
+
+
+def _fitted(array: Array, cell_axes: int, source: Source, matlab: bool) -> Array:
+    """Without the axes that the format forced on it: a vector's second one, or a grid of cells read as a list."""
+    if "..." in source.axes or not source.axes:
+        return array
+    while matlab and array.ndim > len(source.axes) and 1 in array.shape[cell_axes:]:
+        array = array.squeeze(max(at for at in range(cell_axes, array.ndim) if array.shape[at] == 1))
+    if cell_axes > 1 and array.ndim - len(source.axes) == cell_axes - 1:
+        return array.reshape(-1, *array.shape[cell_axes:], order="F")
     return array
 
 
@@ -69,6 +83,10 @@ def _arrange(array: Array, quantity: str, source: Source, sizes: dict[str, int],
         axes[at : at + 1] = ["ap", "antenna"]
     if "setup" not in axes:
         array, axes = array[None], ["setup", *axes]
+    if "xy" in axes:
+        if array.shape[axes.index("xy")] not in (2, 3):
+            raise _Fault(f"has shape {list(shape)}: read as {','.join(source.axes)}, it needs 2 or 3 coordinates")
+        array = array.take((0, 1), axes.index("xy"))  # a setup's positions serve its map only
     for axis, length in zip(axes, array.shape, strict=True):
         if sizes.setdefault(axis, length) != length and (axis, length) != ("setup", 1):
             raise _Fault(

@@ -4,6 +4,9 @@ import csv
 import re
 from typing import NamedTuple
 
+INDEX_WORDS = {"index", "idx", "id", "no", "nr", "row", "unnamed", "ap", "ue", "site", "name", "user", "bs"}
+_SUMMARIES = {"total", "sum", "mean", "average"}
+
 
 class Row(NamedTuple):
     line: int
@@ -24,6 +27,14 @@ def number(cell: str) -> complex | None:
         return complex(re.sub(r"\*?i(\)?)$", r"j\1", text))
     except ValueError:
         return None
+
+
+def words(cell: str) -> set[str]:
+    return set(re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", cell).lower()))
+
+
+def is_summary(cells: list[str]) -> bool:
+    return any(cell.lower().rstrip(":") in _SUMMARIES for cell in cells)
 
 
 def is_complex(cell: str) -> bool:

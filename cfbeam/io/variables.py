@@ -1,136 +1,111 @@
-"""The numeric variables of an .npz, .npy or .mat file, read one at a time and never unpickled."""
+"""The numeric variables of a data file in any format, each read only when it is asked for."""
 
 import math
-import struct
-import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 from cfbeam.errors import InputError
-from cfbeam.io.files import existing
+from cfbeam.io.files import existing, read_text
+from cfbeam.io.formats import matlab, octave, python
+from cfbeam.io.formats.text import list_text
+from cfbeam.io.formats.tree import MOST_ENTRIES, Array, Node, OverLimit, Unreadable, leaves
+from cfbeam.io.table import TableError
 
-MOST_ENTRIES = 2**28  # per variable, unpacked: 4 GiB of complex128
-_MATLAB_NUMBERS = ("double", "single", "logical", "sparse", "int", "uint")
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_MOST_LISTED = 40
+_MOST_TEXT_BYTES = 256 * 2**20
 
 
 class Variables:
-    """A file's top-level variables.
+    """A file's variables. Nested ones are named `data.beta`, or `group/name` in plain HDF5.
 
     Attributes:
-        shapes: every variable's shape, in MATLAB's axis order for a .mat file; None if it is not numeric.
-        matlab: whether the file drops trailing axes of length 1, as MATLAB does.
+        entries: every variable, with MATLAB's axis order for its files.
+        matlab: whether the file adds and drops axes of length 1, as MATLAB does.
     """
 
     def __init__(self, path: Path) -> None:
-        self.path = path
-        with existing(path).open("rb") as file:
-            head = file.read(128)
-        self.matlab = head[126:] in (b"IM", b"MI") and not head.startswith((b"PK", b"\x93NUMPY"))
-        self.shapes: dict[str, tuple[int, ...] | None]
+        self.path, self.matlab, self._separator = path, False, "."
         with self._reading("the file"):
-            if head.startswith(b"PK"):
-                self.shapes, self._read = self._list_npz(), self._read_npz
-            elif head.startswith(b"\x93NUMPY"):
-                with path.open("rb") as file:
-                    self.shapes, self._read = (
-                        {"array": _npy_shape(file)},
-                        lambda name: np.load(path, allow_pickle=False),
-                    )
-            elif self.matlab and head[124:126] in (b"\0\2", b"\2\0"):
-                self.shapes, self._read = self._list_hdf5(), self._read_hdf5
-            elif self.matlab:
-                self.shapes, self._read = self._list_mat("<" if head[126:] == b"IM" else ">"), self._read_mat
-            else:
-                raise InputError(f"{path}: not an .npz, .npy or MATLAB (v5 to v7.3) file, or truncated")
+            found = self._list()
+            self.entries = dict(leaf for name, node in found.items() for leaf in leaves(name, node, self._separator))
+
+    def _list(self) -> dict[str, Node]:
+        """The first bytes decide the format, since extensions mislead: Octave's .mat is text."""
+        with existing(self.path).open("rb") as file:
+            head = file.read(4096)
+        if head.startswith(b"PK"):
+            return python.list_zip(self.path)
+        if head.startswith(b"\x93NUMPY"):
+            return python.list_npy(self.path)
+        if head.startswith(b"\x80") and head[1:2] in (b"\2", b"\3", b"\4", b"\5"):
+            return python.list_torch(self.path)
+        self.matlab = head[124:128] in (b"\0\2IM", b"\2\0MI")
+        if self.matlab or any(head.startswith(_HDF5, start) for start in (0, 512, 1024, 2048)):
+            from cfbeam.io.formats.hdf5 import list_hdf5  # h5py is slow to load
+
+            self._separator = "." if self.matlab else "/"
+            return list_hdf5(self.path, self.matlab)
+        self.matlab = True
+        if head[124:128] in (b"\0\1IM", b"\1\0MI"):
+            return matlab.list_version_5(self.path, "<" if head[126:128] == b"IM" else ">")
+        if head.startswith(b"MATLAB") and b"MAT-file" in head[:24]:
+            raise EOFError("it ends inside its header")
+        if matlab.is_version_4(head):
+            return matlab.list_version_4(self.path)
+        if octave.is_octave(head.decode("latin-1").replace("\r", "").replace("\0", "")):
+            return octave.list_octave(read_text(self.path, _MOST_TEXT_BYTES))
+        return list_text(read_text(self.path))
+
+    def _spelled(self, name: str) -> str:
+        """Either separator, and HDF5's leading slash, may be typed."""
+        if name in self.entries:
+            return name
+        return name.strip("/").replace("/", self._separator).replace(".", self._separator)
 
     def __contains__(self, name: str) -> bool:
-        return name in self.shapes
+        return self._spelled(name) in self.entries
+
+    def entry(self, name: str) -> Array:
+        name = self._spelled(name)
+        for known, entry in self.entries.items():
+            if isinstance(entry, Unreadable) and (name + self._separator).startswith(known + self._separator):
+                raise InputError(f"{self.path}: {known} {entry.reason}")
+        if not isinstance(found := self.entries.get(name), Array):
+            inside = any(known.startswith(name + self._separator) for known in self.entries)
+            cause = f"{name} is not a numeric array but holds fields" if inside else f"there is no variable {name!r}"
+            raise InputError(f"{self.path}: {cause}. {self.listing()}")
+        return found
 
     def __getitem__(self, name: str) -> NDArray[Any]:
-        if name not in self:
-            raise InputError(f"{self.path}: there is no variable {name!r}. {self.listing()}")
-        shape = self.shapes[name]
-        if shape is None:
-            raise InputError(f"{self.path}: {name} is not a numeric array (objects, cells and structs are not read)")
-        if not 0 < math.prod(shape) <= MOST_ENTRIES:
-            raise InputError(f"{self.path}: {name} has {math.prod(shape):,} entries; allowed are 1 to {MOST_ENTRIES:,}")
+        entry = self.entry(name)
+        if not 0 < (size := math.prod(entry.shape)) <= MOST_ENTRIES:
+            raise InputError(f"{self.path}: {name} has {size:,} entries; allowed are 1 to {MOST_ENTRIES:,}")
         with self._reading(name):
-            return self._read(name)
+            return entry.read()
 
     def listing(self) -> str:
-        found = [
-            f"{name} ({'x'.join(map(str, shape)) or 1})" for name, shape in self.shapes.items() if shape is not None
+        arrays = ((name, entry) for name, entry in self.entries.items() if isinstance(entry, Array))
+        found = [f"{name} ({'x'.join(map(str, entry.shape)) or 1})" for name, entry in arrays]
+        more = f" and {len(found) - _MOST_LISTED:,} more" if len(found) > _MOST_LISTED else ""
+        refused = [
+            f" {name} {entry.reason}."
+            for name, entry in self.entries.items()
+            if isinstance(entry, Unreadable) and not entry.reason.startswith(("is not a numeric", "is empty"))
         ]
-        return f"Its numeric variables: {', '.join(found) or 'none'}."
+        return f"Its numeric variables: {', '.join(found[:_MOST_LISTED]) or 'none'}{more}.{''.join(refused[:3])}"
 
     @contextmanager
     def _reading(self, what: str) -> Iterator[None]:
         try:
             yield
-        except InputError:
+        except (InputError, MemoryError):
             raise
+        except (TableError, OverLimit) as error:
+            raise InputError(f"{self.path}: {error}") from None
         except Exception as error:  # each library has its own types for damaged data
             raise InputError(f"{self.path}: {what} is truncated or damaged ({error})") from error
-
-    def _list_npz(self) -> dict[str, tuple[int, ...] | None]:
-        with zipfile.ZipFile(self.path) as archive:
-            return {name[:-4]: _npy_shape(archive.open(name)) for name in archive.namelist() if name.endswith(".npy")}
-
-    def _read_npz(self, name: str) -> NDArray[Any]:
-        with np.load(self.path, allow_pickle=False) as archive:
-            return archive[name]
-
-    def _list_mat(self, byte_order: str) -> dict[str, tuple[int, ...] | None]:
-        import scipy.io
-
-        # SciPy lists a cut-off file as if its last variables had never been there.
-        position, size = 128, self.path.stat().st_size
-        with self.path.open("rb") as file:
-            while position + 8 <= size:
-                file.seek(position + 4)
-                position += 8 + struct.unpack(f"{byte_order}I", file.read(4))[0]
-        if position != size:
-            raise EOFError("it ends inside a variable")
-        found = scipy.io.whosmat(self.path, appendmat=False)
-        return {name: shape if kind.startswith(_MATLAB_NUMBERS) else None for name, shape, kind in found}
-
-    def _read_mat(self, name: str) -> NDArray[Any]:
-        import scipy.io
-
-        value = scipy.io.loadmat(self.path, variable_names=[name], appendmat=False)[name]
-        return value if isinstance(value, np.ndarray) else value.toarray()
-
-    def _list_hdf5(self) -> dict[str, tuple[int, ...] | None]:
-        import h5py
-
-        def shape(file: Any, name: str) -> tuple[int, ...] | None:
-            # Links and external storage could point at other files.
-            item = file[name] if isinstance(file.get(name, getlink=True), h5py.HardLink) else None
-            if not isinstance(item, h5py.Dataset) or item.external or item.is_virtual:
-                return None
-            kind = item.attrs.get("MATLAB_class", "double")
-            if not (kind.decode() if isinstance(kind, bytes) else kind).startswith(_MATLAB_NUMBERS):
-                return None
-            return (0, 0) if item.attrs.get("MATLAB_empty") else item.shape[::-1]
-
-        with h5py.File(self.path, "r") as file:
-            return {name: shape(file, name) for name in file if not name.startswith("#")}
-
-    def _read_hdf5(self, name: str) -> NDArray[Any]:
-        import h5py
-
-        with h5py.File(self.path, "r") as file:
-            value = np.asarray(file[name][()])
-        return (value["real"] + 1j * value["imag"] if value.dtype.names else value).T
-
-
-def _npy_shape(file: IO[bytes]) -> tuple[int, ...] | None:
-    version = np.lib.format.read_magic(file)
-    read = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
-    shape, _, dtype = read(file)
-    return shape if dtype.kind in "biufc" else None
