@@ -1,15 +1,26 @@
 """Fast, differentiable beamforming baselines for cell-free massive MIMO."""
 
+from cfbeam import functional
 from cfbeam.channels import Channel, Channels, RayleighChannel, RicianChannel, SampledChannel
 from cfbeam.combiners.base import Combiner
 from cfbeam.combiners.centralized import CentralizedMMSE, PartialMMSE, PartialRZF
+from cfbeam.combiners.centralized_obe import CentralizedOBE
 from cfbeam.combiners.cost import Cost, cost
 from cfbeam.combiners.gsli import GSLIMMSE
 from cfbeam.combiners.local import LocalMMSE, LocalPartialMMSE, LocalRZF, MaximumRatio
 from cfbeam.combiners.locality import check_locality
-from cfbeam.combiners.obe import DistributedOBE
+from cfbeam.combiners.obe import DistributedOBE, LocalOBE
+from cfbeam.combiners.small_cell import SmallCell
 from cfbeam.combiners.team import FixedAlphaMMSE, TeamForm, TeamMMSE
-from cfbeam.errors import InputError, PrecisionWarning, UnservedWarning
+from cfbeam.combiners.zero_forcing import FullPilotZF, ProtectivePartialZF
+from cfbeam.errors import (
+    AccuracyWarning,
+    InputError,
+    LimitWarning,
+    PrecisionWarning,
+    UnservedWarning,
+    WeakSignalWarning,
+)
 from cfbeam.estimators.linear import (
     Estimator,
     LeastSquaresEstimator,
@@ -26,66 +37,109 @@ from cfbeam.io.site import Site, load_site
 from cfbeam.learning.checkpoint import load_model, save_model
 from cfbeam.learning.combiner import LearnedCombiner
 from cfbeam.learning.power import LearnedPower
-from cfbeam.network.assignment import assign_pilots, form_clusters
+from cfbeam.metrics.moments import Moments
+from cfbeam.network.clusters import AllAPs, BookClusters, Clustering, GainShare, StrongestAPs, form_clusters
+from cfbeam.network.covariance import Uncorrelated
+from cfbeam.network.pilots import BookPilots, GreedyPilots, PilotAssignment, RandomPilots, assign_pilots
+from cfbeam.network.placement import Region
+from cfbeam.network.propagation import CorrelatedShadowing, Geometry, LogDistance, ThreeSlope, UncorrelatedShadowing
 from cfbeam.network.scenario import Layout, Scenario
 from cfbeam.network.setup import Setup
-from cfbeam.power.downlink import DualityPower, PowerSplit
+from cfbeam.pipeline.outcome import Outcome
+from cfbeam.power.downlink import DownlinkPower, DualityPower, PowerSplit
 from cfbeam.power.downlink_search import MaxMinDownlink, SumSEDownlink
+from cfbeam.power.shares import UplinkShares
 from cfbeam.power.uplink import FractionalPower, MaxMinPower, SumSEPower, UplinkPower
-from cfbeam.simulation import Outcome, Simulation
+from cfbeam.precoding.base import Precoder, as_precoder
+from cfbeam.precoding.baselines import MRT, OLP, RZF, WMMSE, ZF
+from cfbeam.simulation import Simulation
 from cfbeam.spectral_efficiency import DownlinkSE, InstantaneousSE, UplinkSE
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "GSLIMMSE",
+    "MRT",
+    "OLP",
+    "RZF",
+    "WMMSE",
+    "ZF",
+    "AccuracyWarning",
+    "AllAPs",
+    "BookClusters",
+    "BookPilots",
     "CentralizedMMSE",
+    "CentralizedOBE",
     "Channel",
     "Channels",
+    "Clustering",
     "Combiner",
+    "CorrelatedShadowing",
     "Cost",
     "DistributedOBE",
+    "DownlinkPower",
     "DownlinkSE",
     "DualityPower",
     "Estimate",
     "Estimator",
     "FixedAlphaMMSE",
     "FractionalPower",
+    "FullPilotZF",
+    "GainShare",
+    "Geometry",
+    "GreedyPilots",
     "InputError",
     "InstantaneousSE",
     "Layout",
     "LearnedCombiner",
     "LearnedPower",
     "LeastSquaresEstimator",
+    "LimitWarning",
     "LocalMMSE",
+    "LocalOBE",
     "LocalPartialMMSE",
     "LocalRZF",
+    "LogDistance",
     "MMSEEstimator",
     "MaxMinDownlink",
     "MaxMinPower",
     "MaximumRatio",
+    "Moments",
     "Outcome",
     "PartialMMSE",
     "PartialRZF",
     "PerfectEstimator",
     "PhaseUnawareEstimator",
+    "PilotAssignment",
     "PowerSplit",
     "PrecisionWarning",
+    "Precoder",
+    "ProtectivePartialZF",
+    "RandomPilots",
     "RayleighChannel",
+    "Region",
     "RicianChannel",
     "SampledChannel",
     "Scenario",
     "Setup",
     "Simulation",
     "Site",
+    "SmallCell",
     "Statistics",
+    "StrongestAPs",
     "SumSEDownlink",
     "SumSEPower",
     "TeamForm",
     "TeamMMSE",
+    "ThreeSlope",
+    "Uncorrelated",
+    "UncorrelatedShadowing",
     "UnservedWarning",
     "UplinkPower",
     "UplinkSE",
+    "UplinkShares",
+    "WeakSignalWarning",
+    "as_precoder",
     "assign_pilots",
     "check_locality",
     "cost",
@@ -93,6 +147,7 @@ __all__ = [
     "from_deepmimo",
     "from_sionna_ofdm",
     "from_sionna_rt",
+    "functional",
     "load_model",
     "load_positions",
     "load_setups",

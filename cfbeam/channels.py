@@ -1,17 +1,24 @@
 """Small-scale fading: from a setup to channel vectors in many coherence blocks."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Generator, Tensor, nn
 
-from cfbeam.errors import InputError, check_choice, check_count
+from cfbeam.errors import InputError, WeakSignalWarning, check_choice, check_count
 from cfbeam.network.setup import Setup
 from cfbeam.numerics.blockwise import outer_sum, transform
-from cfbeam.numerics.linalg import psd_factor, require
-from cfbeam.numerics.random import gaussian, phasors
+from cfbeam.numerics.checks import expect, require
+from cfbeam.numerics.linalg import abs2, psd_factor, safe_sqrt
+from cfbeam.numerics.random import NORMAL, UNIFORM, draw_blocks, to_phasors
+
+_LEAST_SNR_AT_ONE_WATT = 1e-3
+_PHYSICAL_UNITS = (
+    "these samples are too small for channels divided by the noise, so the SE will be near 0. "
+    "If they are in physical units, give SampledChannel the noise_power in watts"
+)
 
 
 def check_dtype(dtype: torch.dtype) -> None:
@@ -26,8 +33,8 @@ def check_vectors(name: str, x: Tensor, setup: Setup, blocks: int | None = None)
     if x.shape[1:] != setup.los.shape or len(x) == 0 or blocks not in (None, len(x)):
         wanted = ", ".join(map(str, (blocks or "B", *setup.los.shape)))
         raise InputError(f"{name} must have shape [B, ..., M, K, N] = [{wanted}], not {list(x.shape)}")
-    if x.device != setup.R.device:
-        raise InputError(f"{name} is on {x.device}, but the setup is on {setup.R.device}")
+    if x.device != setup.device:
+        raise InputError(f"{name} is on {x.device}, but the setup is on {setup.device}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,11 +59,30 @@ class Channels:
             check_vectors("phased_los", self.phased_los, self.setup, len(self.h))
 
 
+def fading(setup: Setup, dtype: torch.dtype) -> Callable[[Tensor, Tensor | None], Channels]:
+    """The model's map from CN(0, I) draws, and the LoS phases in turns if they are random, to channels."""
+    los = setup.los.to(dtype)
+    if (gain := setup.uncorrelated) is None:
+        root = psd_factor(setup.R.to(torch.complex128)).to(dtype)
+    else:
+        root = safe_sqrt(gain).to(dtype.to_real())[..., None]
+
+    def fade(normal: Tensor, turns: Tensor | None) -> Channels:
+        scattered = transform(root, normal) if gain is None else root * normal
+        if turns is None:
+            return Channels(setup, scattered + los)
+        phased = to_phasors(turns)[..., None] * los
+        return Channels(setup, scattered + phased, phased)
+
+    return fade
+
+
 class Channel(nn.Module):
     """A source of channel vectors."""
 
     random_phase = False
     from_model = True
+    line_of_sight = True
 
     def restrict(self, setup: Setup) -> Setup:
         """The part of `setup` that this channel uses."""
@@ -66,14 +92,11 @@ class Channel(nn.Module):
         self, setup: Setup, chunks: Sequence[int], generator: Generator | None, dtype: torch.dtype
     ) -> Iterator[Channels]:
         """Channels for a restricted setup, with `chunks` blocks at a time."""
-        root, los = psd_factor(setup.R.to(torch.complex128)).to(dtype), setup.los.to(dtype)
+        fade, like = fading(setup, dtype), setup.los.new_empty(0, dtype=dtype)
         for blocks in chunks:
-            scattered = transform(root, gaussian((blocks, *los.shape), los, generator))
-            if self.random_phase:
-                phased = phasors((blocks, *los.shape[:-1]), los, generator)[..., None] * los
-                yield Channels(setup, scattered + phased, phased)
-            else:
-                yield Channels(setup, scattered + los)
+            shape = (blocks, *setup.los.shape)
+            normal = draw_blocks(NORMAL, shape, like, generator)
+            yield fade(normal, draw_blocks(UNIFORM, shape[:-1], like, generator) if self.random_phase else None)
 
     def forward(
         self, setup: Setup, blocks: int, generator: Generator | None = None, dtype: torch.dtype = torch.complex64
@@ -97,25 +120,30 @@ class RicianChannel(Channel):
 class RayleighChannel(Channel):
     """h_mk ~ CN(0, R_mk). The setup's `los` is ignored."""
 
+    line_of_sight = False
+
     def restrict(self, setup: Setup) -> Setup:
-        return setup.replace(los=torch.zeros_like(setup.los))
+        return setup.replace(los=torch.zeros_like(setup.los[..., :1]).expand(setup.los.shape))
 
 
 class SampledChannel(Channel):
     """Given channels `h` `[B, M, K, N]`, from ray tracing or measurement, replayed in order.
 
     Nothing assumes that they are Gaussian or independent across APs. `noise_power` is σ² in watts for their units.
+    Without it the samples count as divided by the noise already, with a warning if they are too small for that.
     """
 
     from_model = False
     samples: Tensor
 
-    def __init__(self, h: Tensor, noise_power: float = 1.0) -> None:
+    def __init__(self, h: Tensor, noise_power: float | None = None) -> None:
         super().__init__()
         if not h.is_complex() or h.ndim != 4 or len(h) < 2:
             raise InputError(f"h must be complex [B, M, K, N] with at least 2 samples, not {h.dtype} {list(h.shape)}")
         require(h.isfinite(), "h contains NaN or infinity")
-        self.noise_power = noise_power
+        if noise_power is None:
+            expect(abs2(h).mean((0, 3)).max() > _LEAST_SNR_AT_ONE_WATT, _PHYSICAL_UNITS, WeakSignalWarning)
+        self.noise_power = 1.0 if noise_power is None else noise_power
         # Module.to(dtype) would drop the imaginary part of a complex buffer.
         self.register_buffer("samples", torch.view_as_real(h.resolve_conj().contiguous()), persistent=False)
 
@@ -135,4 +163,4 @@ class SampledChannel(Channel):
             raise InputError(f"{sum(chunks)} blocks were asked for, but there are only {len(self.samples)} samples")
         scale = (setup.noise_power / self.noise_power) ** 0.5
         for part in torch.view_as_complex(self.samples)[: sum(chunks)].split(list(chunks)):
-            yield Channels(setup, (scale * part).to(setup.R.device, dtype), from_model=False)
+            yield Channels(setup, (scale * part).to(setup.device, dtype), from_model=False)

@@ -17,6 +17,18 @@ class UnservedWarning(UserWarning):
     """No AP serves a UE, so its SE is 0."""
 
 
+class WeakSignalWarning(UserWarning):
+    """Nearly every UE is far below the noise, which usually means wrong units or wrong positions."""
+
+
+class AccuracyWarning(UserWarning):
+    """A result is not what its name promises: a tolerance was missed, or a calibration is too noisy."""
+
+
+class LimitWarning(UserWarning):
+    """A user's precoder or power policy broke an AP's limit and was scaled back."""
+
+
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that is not among `known`, with the nearest match."""
     known = list(known)

@@ -1,60 +1,57 @@
-"""From a setup to SE in one call, by the fastest route that the modules' declarations allow."""
+"""From a setup to SE in one call: statistics → uplink powers → a route to each scheme's score."""
 
-import math
-import warnings
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
 
 import torch
-from torch import Generator, Tensor, nn
+from torch import Tensor, nn
 
 from cfbeam.channels import Channel, check_dtype
-from cfbeam.combiners.base import Combiner, as_combiner
-from cfbeam.errors import InputError, PrecisionWarning, check_choice, check_count
-from cfbeam.estimators.draws import Draws
+from cfbeam.combiners.base import as_combiner
+from cfbeam.combiners.small_cell import SmallCell
+from cfbeam.errors import InputError, LimitWarning, check_choice, check_count
 from cfbeam.estimators.linear import Estimator, MMSEEstimator, PerfectEstimator
 from cfbeam.estimators.statistics import Statistics
-from cfbeam.metrics.decoding import DECODINGS, decoding_weights, uplink_sinr
-from cfbeam.metrics.measure import Prepared, measure, measure_weighted
-from cfbeam.metrics.moments import Coupling, Moments, spectral_efficiency
+from cfbeam.metrics.decoding import DECODINGS
 from cfbeam.network.setup import Setup
-from cfbeam.numerics.linalg import has_values, require
-from cfbeam.numerics.random import derive_seed, draw_seed
-from cfbeam.power.downlink import DownlinkPower, PowerSplit, within_limits
-from cfbeam.power.uplink import OptimizedPower
-from cfbeam.spectral_efficiency import finite, warn_if_unserved
+from cfbeam.numerics.checks import deferred, expect
+from cfbeam.numerics.random import Generators, Seeds
+from cfbeam.numerics.stopwatch import Stopwatch
+from cfbeam.pipeline.outcome import Outcome
+from cfbeam.pipeline.routes import Entry, Exact, MonteCarlo, Precoding, Route
+from cfbeam.pipeline.scoring import Settings, warn_if_faint, warn_if_unserved
+from cfbeam.power.downlink import PowerSplit
+from cfbeam.power.shares import as_downlink_power
+from cfbeam.power.uplink import OptimizedPower, checked_power
+from cfbeam.precoding.base import Precoder, as_precoder
 
 LINKS = ("uplink", "downlink")
 BOUNDS = ("uatf", "instantaneous")
-_SINGLE_PRECISION_RANGE = 8e3  # complex64 costs up to about 1e-6 bit/s/Hz per unit of dynamic range
-
-
-class Outcome(NamedTuple):
-    """One scheme's result on a setup."""
-
-    se: dict[str, Tensor]  # per link, [..., K] in bit/s/Hz
-    power: Tensor  # the UEs' uplink data powers, [..., K] in watts
-    ap_power: Tensor | None  # the APs' mean downlink powers, [..., M] in watts
-    dtype: torch.dtype  # the precision that the blocks ran in
+MOMENTS = ("monte-carlo", "closed-form")
+OVER_LIMIT = 1 + 1e-4  # the load from which a precoder counts as scaled back
 
 
 class Simulation(nn.Module):
-    """A differentiable Monte Carlo estimate of SE: channel → estimate → combiner → moments → SE.
+    """The SE of combiners and precoders on a setup or a batch, with gradients.
 
-    Blocks run in chunks, so without gradients memory does not grow with `blocks`. Combiners see the setup
-    divided by its noise power. Whatever a power policy fits on draws is scored on fresh ones.
+    Blocks run in chunks, which a backward pass draws again, so memory does not grow with `blocks`. Schemes see the
+    setup divided by its noise power.
 
     Args:
         channel: the fading.
         estimator: `MMSEEstimator` if None.
         blocks: coherence blocks per setup.
-        links: any of `uplink` and `downlink`.
-        decoding: for local schemes, `lsfd`, `near-lsfd` or `equal`.
-        bound: for centralised schemes on the uplink, `uatf` or `instantaneous`.
+        links: any of `uplink` and `downlink`. A precoder has the downlink only.
+        decoding: for local combiners, `lsfd`, `near-lsfd` or `equal`.
+        bound: for centralised combiners on the uplink, `uatf` or `instantaneous`.
         uplink_power: a power policy; full power if None. Both links use the combiners at these powers.
-        downlink_power: `PowerSplit()` if None.
+        downlink_power: for combiners, `PowerSplit()` if None. A `DownlinkPower`, or any module that maps the gains
+            over the noise `[..., M, K]` to the share of each AP's limit that each UE gets, `[..., M, K]`.
         dtype: for the per-block work. A setup that needs complex128 gets it, with a `PrecisionWarning`.
+        chunk: at most this many blocks at once; by default what suits the device. No result depends on it.
+        moments: `monte-carlo`, or `closed-form` for the combiners that have one.
+        downlink_bound: `uatf` or `instantaneous`; if None, the first for combiners and the second for precoders.
+        prelog: the pre-log factor, in place of the setup's.
     """
 
     def __init__(
@@ -67,115 +64,144 @@ class Simulation(nn.Module):
         decoding: str = "lsfd",
         bound: str = "uatf",
         uplink_power: nn.Module | None = None,
-        downlink_power: DownlinkPower | None = None,
+        downlink_power: nn.Module | None = None,
         dtype: torch.dtype = torch.complex64,
+        chunk: int | None = None,
+        moments: str = "monte-carlo",
+        downlink_bound: str | None = None,
+        prelog: float | None = None,
     ) -> None:
         super().__init__()
         self.channel, self.estimator = channel, estimator or MMSEEstimator()
-        self.uplink_power, self.downlink_power = uplink_power, downlink_power or PowerSplit()
+        self.uplink_power, self.downlink_power = (
+            uplink_power,
+            PowerSplit() if downlink_power is None else downlink_power,
+        )
         self.blocks, self.decoding, self.bound, self.dtype = blocks, decoding, bound, dtype
+        self.chunk, self.moments, self.downlink_bound, self.prelog = chunk, moments, downlink_bound, prelog
         self.links = (links,) if isinstance(links, str) else tuple(links)
         check_count("blocks", blocks)
+        check_count("chunk", 1 if chunk is None else chunk)
         check_dtype(dtype)
         check_choice("decoding", decoding, DECODINGS)
         check_choice("bound", bound, BOUNDS)
+        check_choice("downlink bound", downlink_bound or "uatf", BOUNDS)
+        check_choice("moments", moments, MOMENTS)
         for link in self.links:
             check_choice("link", link, LINKS)
-        error_is_noise = isinstance(self.estimator, MMSEEstimator) and channel.from_model
-        if bound == "instantaneous" and not (error_is_noise or isinstance(self.estimator, PerfectEstimator)):
-            raise InputError(
-                "the instantaneous bound needs an estimation error that is independent of the estimate: "
-                "use the perfect estimator, or the mmse estimator with a channel model"
-            )
+        if prelog is not None and not 0 < prelog <= 1:
+            raise InputError(f"prelog must be above 0 and at most 1, not {prelog}")
+        if bound == "instantaneous":
+            check_instantaneous(channel, self.estimator)
 
-    def forward(self, setup: Setup, combiner: nn.Module, generator: Generator | None = None) -> Outcome:
-        """The outcome of one combiner: a `Combiner`, or any module whose `forward(csi)` returns v."""
+    def forward(self, setup: Setup, combiner: nn.Module, generator: Generators = None) -> Outcome:
+        """The outcome of one scheme: a `Combiner`, a `Precoder`, or any module whose `forward(csi)` returns v.
+
+        Give a batch a list of generators, one per setup, and each setup gets the result that it would get alone.
+        """
         return self.compare(setup, [combiner], generator)[0]
 
-    def compare(
-        self, setup: Setup, combiners: Sequence[nn.Module], generator: Generator | None = None
-    ) -> list[Outcome]:
-        """The outcomes of several combiners on the same draws. None depends on which others are listed."""
-        schemes, seed = [as_combiner(combiner) for combiner in combiners], draw_seed(generator)
-        statistics = self.estimator.statistics(setup.normalized(), self.channel, self.dtype)
-        warn_if_unserved(setup)
-        if isinstance(self.uplink_power, OptimizedPower):
-            return [self._run_optimized(self.uplink_power, statistics, scheme, seed) for scheme in schemes]
-        if self.uplink_power is not None:
-            statistics = statistics.with_power(_checked(self.uplink_power(statistics), statistics.setup))
-        dtypes = [_precision(statistics, scheme) for scheme in schemes]
+    def compare(self, setup: Setup, combiners: Sequence[nn.Module], generator: Generators = None) -> list[Outcome]:
+        """The outcomes of several schemes on the same draws. None depends on which others are listed."""
+        if not isinstance(setup, Setup):
+            raise InputError(f"Simulation takes a Setup, not a {type(setup).__name__}; Setup.stack makes one of a list")
+        entries = [
+            Entry(as_precoder(x) if isinstance(x, Precoder) else as_combiner(x), Stopwatch(setup.device))
+            for x in combiners
+        ]
+        kinds = [self._route(entry.module) for entry in entries]
         outcomes: dict[int, Outcome] = {}
-        for dtype in dict.fromkeys(dtypes):
-            group = [index for index, needed in enumerate(dtypes) if needed == dtype]
-            found = self._run(_in_precision(statistics, dtype), [schemes[index] for index in group], seed)
-            outcomes.update(zip(group, found, strict=True))
-        return [outcomes[index] for index in range(len(schemes))]
+        with deferred():
+            seeds = Seeds((0,)) if set(kinds) == {Exact} else Seeds.drawn(generator, setup.batch_shape)
+            statistics = self._statistics(setup, on_demand=set(kinds) == {Exact})
+            for kind in dict.fromkeys(kinds):
+                places = [at for at, own in enumerate(kinds) if own is kind]
+                found = self._run(kind(self._settings(), seeds), statistics, [entries[at] for at in places])
+                outcomes.update(zip(places, found, strict=True))
+        return [outcomes[at] for at in range(len(entries))]
 
-    def _fit(self, statistics: Statistics, schemes: Sequence[Prepared], seed: int, purpose: str) -> list[Moments]:
-        draws = Draws(statistics, self.blocks, derive_seed(seed, purpose))
-        return measure(schemes, draws, pairs=True, decoding=self.decoding)
+    def _settings(self) -> Settings:
+        policy = as_downlink_power(self.downlink_power)
+        return Settings(
+            self.channel,
+            self.estimator,
+            self.blocks,
+            self.chunk,
+            self.links,
+            self.decoding,
+            self.bound,
+            self.downlink_bound,
+            policy,
+        )
 
-    def _run_optimized(self, policy: OptimizedPower, statistics: Statistics, combiner: Combiner, seed: int) -> Outcome:
-        def at(power: Tensor) -> Statistics:
-            trial = statistics.with_power(power)
-            return _in_precision(trial, _precision(trial, combiner))
+    def _route(self, scheme: nn.Module) -> type[Route]:
+        if isinstance(scheme, Precoder):
+            if "downlink" not in self.links or self.moments == "closed-form":
+                raise InputError("a precoder is for the downlink only, and has no closed form")
+            return Precoding
+        if isinstance(scheme, SmallCell):
+            return Exact
+        uplink_bound = self.bound if "uplink" in self.links and not scheme.local else None
+        if self.moments == "closed-form" and "instantaneous" in (
+            uplink_bound,
+            "downlink" in self.links and self.downlink_bound,
+        ):
+            raise InputError("the instantaneous bounds have no closed form")
+        return Exact if self.moments == "closed-form" else MonteCarlo
 
-        def probe(power: Tensor) -> Coupling:
-            trial = at(power)
-            (moments,) = self._fit(trial, [Prepared.of(combiner, trial)], seed, "uplink power")
-            return moments.coupling(decoding_weights(moments, self.decoding))
+    def _statistics(self, setup: Setup, on_demand: bool) -> Statistics:
+        setup = setup.normalized() if self.prelog is None else setup.normalized().replace(fixed_prelog=self.prelog)
+        compute = partial(self.estimator.statistics, setup, self.channel, self.dtype)
+        if on_demand:
+            setup.check()
+            safe = self.channel.restrict(setup).with_pilots_in_range()
+            statistics = Statistics.on_demand(
+                compute, setup=safe, random_phase=self.channel.random_phase, dtype=self.dtype
+            )
+        else:
+            statistics = compute()
+        warn_if_unserved(setup)
+        for link in self.links:
+            warn_if_faint(setup, link)
+        return statistics
 
-        return self._run(at(policy(statistics.setup.power, probe)), [combiner], seed)[0]
+    def _run(self, route: Route, statistics: Statistics, entries: list[Entry]) -> list[Outcome]:
+        """Set the uplink powers, which an optimiser does for each scheme on its own, and score."""
+        policy, setup = None if isinstance(route, Precoding) else self.uplink_power, statistics.setup
+        if not isinstance(policy, OptimizedPower):
+            if policy is not None:
+                statistics = statistics.with_power(checked_power(policy(statistics), setup))
+            return _outcomes(route, statistics, entries)
 
-    def _run(self, statistics: Statistics, combiners: Sequence[Combiner], seed: int) -> list[Outcome]:
-        downlink = "downlink" in self.links
-        schemes = [Prepared.of(combiner, statistics) for combiner in combiners]
-        draws = Draws(statistics, self.blocks, derive_seed(seed, "score"), self.channel)
-        scored = measure(schemes, draws, pairs=downlink, decoding=self.decoding, rate=self.bound == "instantaneous")
-        fitted = scored
-        if downlink and self.downlink_power.fitted:
-            fitted = self._fit(statistics, schemes, seed, "downlink power")
-        outcomes = []
-        for scheme, moments, fit in zip(schemes, scored, fitted, strict=True):
-            se, ap_power = {}, None
-            if "uplink" in self.links:
-                se["uplink"] = finite(self._uplink(moments))
-            if downlink:
-                sinr, ap_power = self._downlink(scheme, draws, moments, fit)
-                se["downlink"] = finite(spectral_efficiency(sinr, moments.setup))
-            outcomes.append(Outcome(se, statistics.setup.power, ap_power, statistics.dtype))
-        return outcomes
+        def optimized(entry: Entry) -> Tensor:
+            with entry.watch.running():
+                return policy(setup.power, lambda power: route.probe(statistics.with_power(power), entry))
 
-    def _uplink(self, moments: Moments) -> Tensor:
-        if moments.rate is not None:
-            return moments.setup.prelog / math.log(2) * moments.rate
-        return spectral_efficiency(uplink_sinr(moments, decoding_weights(moments, self.decoding)), moments.setup)
-
-    def _downlink(self, scheme: Prepared, draws: Draws, moments: Moments, fit: Moments) -> tuple[Tensor, Tensor]:
-        weights = decoding_weights(fit, self.decoding if self.downlink_power.fitted else "equal")
-        coefficients = within_limits(moments, self.downlink_power(fit, weights))
-        if moments.across_aps is not None:  # dependent APs: the per-AP moments do not give the interference
-            moments = measure_weighted(scheme, draws, coefficients)
-            coefficients = torch.ones_like(coefficients[..., :1, :])
-        return moments.downlink_sinr(coefficients), moments.ap_power(coefficients)
-
-
-def _precision(statistics: Statistics, combiner: Combiner) -> torch.dtype:
-    single = statistics.dtype == torch.complex64 and has_values(statistics.mean)
-    if single and combiner.dynamic_range(statistics) > _SINGLE_PRECISION_RANGE:
-        message = "a setup's dynamic range is too wide for complex64, so it runs in complex128"
-        warnings.warn(message, PrecisionWarning, stacklevel=1)
-        return torch.complex128
-    return statistics.dtype
-
-
-def _in_precision(statistics: Statistics, dtype: torch.dtype) -> Statistics:
-    return statistics if dtype == statistics.dtype else replace(statistics, dtype=dtype)
+        return [_outcomes(route, statistics.with_power(optimized(entry)), [entry])[0] for entry in entries]
 
 
-def _checked(power: Tensor, setup: Setup) -> Tensor:
-    if not isinstance(power, Tensor) or power.shape != setup.power.shape or not power.is_floating_point():
-        raise InputError(f"an uplink power policy must return real powers of shape {list(setup.power.shape)}")
-    allowed = (power >= 0) & (power <= setup.power * (1 + 1e-6))
-    require(allowed, "an uplink power policy returned NaN, a negative power or more than setup.power")
-    return power
+def check_instantaneous(channel: Channel, estimator: Estimator) -> None:
+    if not ((isinstance(estimator, MMSEEstimator) and channel.from_model) or isinstance(estimator, PerfectEstimator)):
+        raise InputError(
+            "the instantaneous bound needs an estimation error that is independent of the estimate: "
+            "use the perfect estimator, or the mmse estimator with a channel model"
+        )
+
+
+def _outcomes(route: Route, statistics: Statistics, entries: list[Entry]) -> list[Outcome]:
+    outcomes = []
+    for entry, score, double in zip(entries, *route.score(statistics, entries), strict=True):
+        se = {link: x for link in LINKS if (x := getattr(score, link)) is not None}
+        ap_power = None if score.radiated is None else score.radiated.sum(-1)
+        outcome = Outcome(se, statistics.setup.power, ap_power, torch.complex128 if any(double) else torch.complex64)
+        vars(outcome).update(
+            radiated=score.radiated, double=tuple(double), gap=score.gap, load=score.load, _watch=entry.watch
+        )
+        if score.load is not None:
+            expect(
+                ~(score.load > OVER_LIMIT),
+                "a precoder broke an AP's limit and was scaled back; see Outcome.load",
+                LimitWarning,
+            )
+        outcomes.append(outcome)
+    return outcomes

@@ -1,34 +1,20 @@
 """The SE of any vectors on any channels: the general path."""
 
-import math
-import warnings
+from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from cfbeam.channels import Channels, check_vectors
-from cfbeam.errors import InputError, UnservedWarning, check_choice
+from cfbeam.errors import InputError, check_choice
 from cfbeam.estimators.statistics import Estimate
-from cfbeam.metrics.decoding import DECODINGS, decoding_weights, uplink_sinr
-from cfbeam.metrics.moments import Moments, spectral_efficiency
-from cfbeam.metrics.sums import DependentSums, Frame, JointSums, LocalSums, Sums
-from cfbeam.network.setup import Setup
-from cfbeam.numerics.blockwise import chunk_sizes
-from cfbeam.numerics.linalg import eye, has_values, require, safe_divide
+from cfbeam.metrics.decoding import DECODINGS
+from cfbeam.metrics.moments import Moments
+from cfbeam.metrics.sums import DependentSums, Frame, JointSums, LocalSums, averaged
+from cfbeam.numerics.linalg import eye, safe_divide
+from cfbeam.numerics.memory import default_chunk
+from cfbeam.numerics.replay import merged
+from cfbeam.pipeline.scoring import downlink_coefficients, downlink_se, uplink_se, warn_if_unserved
 from cfbeam.power.downlink import PowerSplit
-
-
-def warn_if_unserved(setup: Setup) -> None:
-    if setup.serving is not None and has_values(setup.serving) and not setup.serving.any(-2).all():
-        warnings.warn("a UE is served by no AP, so its SE is 0", UnservedWarning, stacklevel=2)
-
-
-def finite(se: Tensor) -> Tensor:
-    require(
-        se.isfinite(),
-        "the SE is not finite: the combiner returned NaN or infinity, or the SNR is too high for this dtype",
-    )
-    return se
 
 
 class _Inputs:
@@ -42,7 +28,7 @@ class _Inputs:
             self.frame = Frame.of(statistics)
         elif isinstance(channels, Channels):
             setup = channels.setup.double()
-            h, self.frame = channels.h / setup.noise_power**0.5, Frame(setup, eye(setup.antennas, setup.R), None)
+            h, self.frame = channels.h / setup.noise_power**0.5, Frame(setup, eye(setup.antennas, setup.los), None)
         else:
             raise InputError("SE is measured on Channels or an Estimate; wrap a plain tensor as Channels(setup, h)")
         setup = self.frame.setup
@@ -55,12 +41,13 @@ class _Inputs:
         scale = safe_divide(1, v.detach().abs().amax((0, -3, -1), keepdim=True)[0])
         self.v, self.h = v * (scale * setup.served[..., None]), h
 
-    def moments(self, sums: Sums, weights: Tensor | None = None) -> Moments:
-        sizes = chunk_sizes(len(self.h), self.h[0].numel())
+    def moments(self, sums: Any, weights: Tensor | None = None) -> Moments:
+        chunk = default_chunk(self.h[0].numel(), self.h.device)
+        totals: Any = None
         v = self.v if weights is None else self.v * weights.to(self.v.dtype)[..., None]
-        for v_part, h_part in zip(v.split(sizes), self.h.split(sizes), strict=True):
-            sums.add(v_part, h_part)
-        return sums.moments()
+        for v_part, h_part in zip(v.split(chunk), self.h.split(chunk), strict=True):
+            totals = merged(totals, sums.of(v_part, h_part))
+        return sums.moments(averaged(totals, len(v)))
 
 
 class UplinkSE(nn.Module):
@@ -83,16 +70,14 @@ class UplinkSE(nn.Module):
     def forward(self, v: Tensor, channels: Channels | Estimate) -> Tensor:
         """SE `[..., K]` of `v` `[B, ..., M, K, N]`. Given MMSE estimates, their error is averaged analytically."""
         inputs, near = _Inputs(v, channels), self.decoding == "near-lsfd"
-        sums: Sums
+        sums: LocalSums | JointSums
         if self.local:
             sums = LocalSums(inputs.frame, near)
         elif self.decoding == "equal":
             sums = JointSums(inputs.frame, pairs=False)
         else:
             sums = DependentSums(inputs.frame, near, near)
-        moments = inputs.moments(sums)
-        sinr = uplink_sinr(moments, decoding_weights(moments, self.decoding))
-        return finite(spectral_efficiency(sinr, moments.setup))
+        return uplink_se(inputs.moments(sums), self.decoding)
 
 
 class InstantaneousSE(nn.Module):
@@ -106,9 +91,7 @@ class InstantaneousSE(nn.Module):
         if not isinstance(csi, Estimate):
             raise InputError("the instantaneous bound takes the estimates, not the true channels")
         inputs = _Inputs(v, csi, errors_vanish=True)
-        rate = inputs.moments(JointSums(inputs.frame, pairs=False, rate=True)).rate
-        assert rate is not None
-        return finite(csi.setup.prelog / math.log(2) * rate)
+        return uplink_se(inputs.moments(JointSums(inputs.frame, pairs=False, rate=True)), "equal")
 
 
 class DownlinkSE(nn.Module):
@@ -125,8 +108,8 @@ class DownlinkSE(nn.Module):
         """SE `[..., K]` of `v` `[B, ..., M, K, N]`. Given MMSE estimates, their error is averaged analytically."""
         inputs = _Inputs(v, channels)
         moments = inputs.moments((JointSums if self.centralized else LocalSums)(inputs.frame, pairs=True))
-        coefficients = self.split(moments, decoding_weights(moments, "equal"))
+        coefficients = downlink_coefficients(self.split, "equal", moments, moments)
         if not self.centralized:
             moments = inputs.moments(JointSums(inputs.frame, pairs=True), coefficients)
-            coefficients = torch.ones_like(coefficients[..., :1, :])
-        return finite(spectral_efficiency(moments.downlink_sinr(coefficients), moments.setup))
+            coefficients = coefficients.new_ones(moments.residual.shape)
+        return downlink_se(moments, coefficients)

@@ -4,6 +4,7 @@ from helpers import CHANNELS, DOUBLE, ESTIMATORS, close, draw, random_setup
 
 import cfbeam
 from cfbeam.estimators.draws import Draws
+from cfbeam.numerics.random import Seeds
 
 
 def covariance(a, b):
@@ -29,7 +30,7 @@ def test_predicted_statistics_match_measured_ones(channel, estimator):
 @pytest.mark.parametrize("channel", CHANNELS)
 def test_estimates_drawn_without_the_channel_have_the_same_statistics(channel):
     statistics = cfbeam.MMSEEstimator().statistics(random_setup(aps=2), CHANNELS[channel], DOUBLE)
-    h_hat = torch.cat([chunk.csi.h_hat for chunk in Draws(statistics, 40_000, seed=0)])
+    h_hat = torch.cat([chunk.csi.h_hat for chunk in Draws(statistics, 40_000, Seeds((0,)))])
     close(sample_xi(cfbeam.Estimate(statistics, h_hat)), statistics.xi_mean, 0.025)
 
 

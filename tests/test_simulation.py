@@ -9,7 +9,7 @@ from helpers import CHANNELS, DOUBLE, ESTIMATORS, close, draw, paper_schemes, ra
 import cfbeam
 from cfbeam import Scenario, Simulation
 from cfbeam.estimators.draws import Draws
-from cfbeam.numerics.random import derive_seed, draw_seed
+from cfbeam.numerics.random import Seeds
 from cfbeam.runs.names import SCHEMES
 
 
@@ -39,7 +39,7 @@ def test_the_tuned_and_general_paths_agree(channel, estimator):
 def test_on_the_same_estimates_the_shortcuts_are_exact():
     setup, channel = random_setup(), CHANNELS["rician-random"]
     statistics = cfbeam.MMSEEstimator().statistics(setup, channel, DOUBLE)
-    ((csi, _),) = Draws(statistics, 50, derive_seed(draw_seed(rng()), "score"))
+    (csi,) = (chunk.csi for chunk in Draws(statistics, 50, Seeds.drawn(rng(), setup.batch_shape).derive("score")))
     central, local, _ = table(setup, channel, blocks=50, dtype=DOUBLE)
     close(central, general(cfbeam.CentralizedMMSE(), csi, csi))
     close(local[0], cfbeam.UplinkSE(local=True)(cfbeam.LocalMMSE()(csi), csi))

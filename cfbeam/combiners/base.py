@@ -1,26 +1,20 @@
 """What every combiner is."""
 
 import copy
-from typing import Any, NamedTuple
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from cfbeam.channels import check_vectors
+from cfbeam.combiners.hooks import Hooks
 from cfbeam.errors import InputError
 from cfbeam.estimators.statistics import Estimate, Statistics
-from cfbeam.network.setup import Setup
+
+Module = TypeVar("Module", bound=nn.Module)
 
 
-class MMSETerms(NamedTuple):
-    """What an exact centralised MMSE combiner knows about its output without applying its vectors."""
-
-    error: Tensor  # e_k = MSE_k / p_k  [B, ..., K]
-    gains: Tensor | None  # v_kᴴĥ_l  [B, ..., K, K]
-    white: Tensor | None  # the whitened vectors  [B, ..., M, K, N]
-
-
-class Combiner(nn.Module):
+class Combiner(Hooks, nn.Module):
     """Maps estimates to combining vectors v_mk, both `[B, ..., M, K, N]`.
 
     A subclass writes `combine`, and `prepare` if part of its work depends on the statistics alone. Vectors of
@@ -34,45 +28,15 @@ class Combiner(nn.Module):
     local: bool = False
     whitened: bool = False
 
-    def __init_subclass__(cls) -> None:
-        """A class that changes the vectors does not inherit shortcuts, which would score its parent's instead."""
-        super().__init_subclass__()
-        for shortcut in ("mmse_terms", "local_prior"):
-            newest = next(vars(base) for base in cls.__mro__ if vars(base).keys() & {"prepare", "combine", shortcut})
-            if shortcut not in newest:
-                setattr(cls, shortcut, getattr(Combiner, shortcut))
-
     def prepare(self, statistics: Statistics) -> Any:
         """The work done once per setup; `combine` gets the result."""
         return None
 
     def combine(self, csi: Estimate, prepared: Any) -> Tensor:
-        """The work done in every block."""
-        raise NotImplementedError
-
-    def multiplications(self, setup: Setup) -> float | None:
-        """Complex multiplications per block for the whole network's vectors, or None if unknown."""
-        return None
-
-    def shared_statistics(self, setup: Setup) -> float:
-        """Complex scalars per setup that cross the fronthaul so that the vectors can be formed."""
-        return 0 if self.local else setup.aps * setup.ues * setup.antennas * (setup.antennas + 3) / 2
-
-    def workspace(self, aps: int, ues: int, antennas: int) -> int:
-        """Complex numbers held at once beyond what every scheme needs, for the estimate of a run's memory."""
-        return 0
-
-    def dynamic_range(self, statistics: Statistics) -> Tensor:
-        """By how much this combiner can amplify rounding errors; it decides whether complex64 will do."""
-        return statistics.dynamic_range
-
-    def mmse_terms(self, csi: Estimate, prepared: Any, vectors: bool) -> MMSETerms | None:
-        """A shortcut for combiners that minimise the network-wide MSE; `gains` and `white` only if `vectors`."""
-        return None
-
-    def local_prior(self, prepared: Any) -> Tensor | None:
-        """A shortcut for combiners of the form (W_m + Ĥ_m S_m Ĥ_mᴴ)⁻¹ Ĥ_m S_m: S_m, or its real diagonal."""
-        return None
+        """The work done in every block. By default, `prepared` is a form that knows its own vectors."""
+        if not hasattr(prepared, "vectors"):
+            raise NotImplementedError
+        return prepared.vectors(csi.white)
 
     def forward(self, csi: Estimate) -> Tensor:
         """v `[B, ..., M, K, N]`."""
@@ -89,7 +53,17 @@ class _PlainModule(Combiner):
         self.local = bool(getattr(module, "local", False))
 
     def combine(self, csi: Estimate, prepared: None) -> Tensor:
-        return self.module(csi)
+        try:
+            return self.module(csi)
+        except (AttributeError, TypeError) as error:
+            if "Estimate" in str(error):
+                error.add_note("A combiner gets an Estimate, whose tensor is .h_hat. Wrap a precoder in as_precoder.")
+            raise
+
+
+def inherits(module: object, base: type, *methods: str) -> bool:
+    """Whether `module` has `base`'s own `methods`. A shortcut for `base` holds for a subclass only then."""
+    return all(getattr(getattr(module, name, None), "__func__", None) is getattr(base, name) for name in methods)
 
 
 def as_combiner(module: nn.Module) -> Combiner:
@@ -99,7 +73,7 @@ def as_combiner(module: nn.Module) -> Combiner:
     return module if isinstance(module, Combiner) and type(module).forward is Combiner.forward else _PlainModule(module)
 
 
-def for_dtype(combiner: Combiner, dtype: torch.dtype) -> Combiner:
+def for_dtype(combiner: Module, dtype: torch.dtype) -> Module:
     """`combiner`, or for complex128 a copy with widened weights through which gradients reach the originals."""
     wider = {torch.float32: torch.float64, torch.complex64: torch.complex128}
     narrow = [x for x in (*combiner.parameters(), *combiner.buffers()) if x.dtype in wider]

@@ -1,10 +1,14 @@
 """What a scheme costs in a real network. `docs/schemes.md` gives the formulas."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
-from torch import Tensor, nn
+import numpy as np
+from numpy.typing import NDArray
+from torch import nn
 
-from cfbeam.combiners.base import as_combiner
+from cfbeam.combiners.base import Combiner, as_combiner, inherits
+from cfbeam.combiners.counts import Topology
 from cfbeam.errors import InputError
 from cfbeam.network.setup import Setup
 
@@ -16,24 +20,32 @@ class Cost(NamedTuple):
     fronthaul_per_block: float
     fronthaul_per_setup: float | None  # None for such a combiner too, as it may read any statistics
 
-
-def solve_cost(size: Tensor | int, terms: Tensor | int, columns: Tensor | int) -> Tensor | float:
-    """Multiplications to sum `terms` Hermitian outer products, factorise the sum and solve for `columns`."""
-    return terms * size * (size + 1) / 2 + (size**3 - size) / 3 + columns * size**2
+    @staticmethod
+    def of(values: Any) -> "Cost":
+        counts: list[Any] = [None if math.isnan(x) else float(x) for x in values]
+        return Cost(*counts)
 
 
 def cost(combiner: nn.Module, setup: Setup, decoding: str = "lsfd") -> Cost:
     """The cost of `combiner` on one setup. `decoding` is the one that a local scheme uses."""
     if setup.batch_shape:
         raise InputError("cost takes one setup, not a batch")
-    scheme, served = as_combiner(combiner), setup.served
-    per_setup = scheme.shared_statistics(setup)
-    if scheme.local:
-        per_block = (setup.tau_c - setup.tau_p) * int(served.sum())
-        if decoding != "equal":
-            interferers = setup.neighbours.sum(-1) if decoding == "near-lsfd" else setup.ues
-            per_setup += int((served.sum(0) * (interferers + 1)).sum())
+    return Cost.of(batch_cost(combiner, setup, decoding)[0])
+
+
+def batch_cost(combiner: nn.Module, setups: Setup, decoding: str) -> NDArray[np.float64]:
+    """`Cost` for each setup of a flat batch, `[S, 3]`, with NaN for None."""
+    scheme = as_combiner(combiner)
+    t = Topology(scheme.network(setups))
+    if inherits(scheme, Combiner, "multiplications", "shared_statistics"):
+        multiplications, per_setup = scheme.count(t)
     else:
-        per_block = setup.tau_c * setup.antennas * int(served.any(-1).sum())
-    multiplications = scheme.multiplications(setup)
-    return Cost(multiplications, per_block, None if multiplications is None else per_setup)
+        each = setups if setups.batch_shape else [setups]
+        multiplications, per_setup = np.array(
+            [(scheme.multiplications(s), scheme.shared_statistics(s)) for s in each], float
+        ).T
+    per_block = (t.tau_c - t.tau_p) * t.links if scheme.local else t.tau_c * t.N * (t.load > 0).sum(-1)
+    if scheme.local and decoding != "equal":
+        per_setup = per_setup + (t.cluster * ((t.neighbours if decoding == "near-lsfd" else t.K) + 1)).sum(-1)
+    columns = (multiplications, per_block, per_setup + 0 * multiplications)
+    return np.stack([np.broadcast_to(x, setups.batch_shape.numel()) for x in columns], -1).astype(float)

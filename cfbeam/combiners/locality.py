@@ -8,6 +8,7 @@ from cfbeam.errors import InputError
 from cfbeam.estimators.draws import Draws
 from cfbeam.estimators.statistics import Estimate, Statistics
 from cfbeam.numerics.linalg import abs2
+from cfbeam.numerics.random import Seeds
 
 
 @torch.no_grad()
@@ -21,7 +22,7 @@ def check_locality(combiner: nn.Module, statistics: Statistics, name: str | None
     if not scheme.local:
         return
     name, aps = name or type(combiner).__name__, statistics.setup.aps
-    first, second = (next(iter(Draws(statistics, 4, seed))).csi.white for seed in (0, 1))
+    first, second = (next(iter(Draws(statistics, 4, Seeds((seed,))))).csi.white for seed in (0, 1))
     prepared = scheme.prepare(statistics)
 
     def vectors(redrawn: torch.Tensor) -> torch.Tensor:

@@ -1,25 +1,16 @@
-"""The distributed optimal bilinear equaliser, in closed form."""
+"""The optimal bilinear equalisers with one N×N matrix per link, in closed form."""
 
 import torch
 from torch import Tensor
 
+from cfbeam.combiners import counts
 from cfbeam.combiners.base import Combiner
 from cfbeam.estimators.statistics import Estimate, Statistics, pilot_amplitude
-from cfbeam.network.setup import Setup
 from cfbeam.numerics.blockwise import transform
-from cfbeam.numerics.linalg import (
-    cholesky,
-    eye,
-    inverse_lower,
-    outer,
-    ridge,
-    safe_divide,
-    safe_sqrt,
-    solve_lower,
-    trace,
-)
+from cfbeam.numerics.linalg import cholesky, eye, inverse_lower, outer, ridge, safe_rsqrt, safe_sqrt, solve_lower, trace
+from cfbeam.numerics.memory import slab_size
 
-_LOAD = 1e-11  # keeps the per-AP blocks invertible where an estimate never leaves a subspace
+LOAD = 1e-11  # keeps the blocks invertible where an estimate never leaves a subspace
 
 
 class DistributedOBE(Combiner):
@@ -31,16 +22,15 @@ class DistributedOBE(Combiner):
     """
 
     local = whitened = True
+    _counts = counts.DISTRIBUTED_OBE
+    _jointly = True
 
     def prepare(self, statistics: Statistics) -> Tensor:
-        setup, whitener = statistics.setup, statistics.whitener[..., None, :, :]
-        second = whitener @ (setup.R + outer(setup.los)) @ whitener.mH
-        received = statistics.white_noise_cov + (setup.power[..., None, :, None, None] * second).sum(-3)
-        # In coordinates where the received signal is white, the blocks are well scaled at any SNR.
-        rewhiten = inverse_lower(cholesky(received))
-        to_white = rewhiten @ statistics.whitener
-        los, explained = setup.los @ to_white.mT, to_white[..., None, :, :] @ statistics.channel_factor
-        B = torch.stack([_equalizer(statistics, los, explained, k) for k in range(setup.ues)], -3)
+        setup, (rewhiten, los, explained) = statistics.setup, received_frame(statistics)
+        per_ue = los[..., 0, 0].numel() * setup.antennas**2 * (setup.antennas**2 + setup.ues)
+        step = slab_size(per_ue, setup.device)
+        slabs = (slice(first, first + step) for first in range(0, setup.ues, step))
+        B = torch.cat([_equalizers(statistics, los, explained, ues, self._jointly) for ues in slabs], -3)
         return statistics.cast(rewhiten.mH[..., None, :, :] @ B)
 
     def combine(self, csi: Estimate, prepared: Tensor) -> Tensor:
@@ -49,45 +39,67 @@ class DistributedOBE(Combiner):
     def workspace(self, aps: int, ues: int, antennas: int) -> int:
         return 5 * aps * antennas**4
 
-    def multiplications(self, setup: Setup) -> float:
-        return int(setup.served.sum()) * setup.antennas**2
 
-    def shared_statistics(self, setup: Setup) -> float:
-        return int(setup.served.sum()) * setup.ues * (setup.ues + 3) / 2
+class LocalOBE(DistributedOBE):
+    """Local OBE (Wang et al., arXiv 2407.18531): v_mk = B_mk ĥ_mk, as `[B, ..., M, K, N]`.
+
+    B_mk maximises the UatF SINR of AP m's own output, so an AP needs no other's statistics.
+    """
+
+    _counts = counts.LOCAL_OBE
+    _jointly = False
 
 
-def _los_products(statistics: Statistics, los: Tensor, k: int) -> Tensor:
-    """`[..., M, K, N²]`: the part of h_ml ĥ_mkᴴ that UE l's LoS path makes constant."""
-    setup, own = statistics.setup, statistics.white_mean[..., k, None, :]
+def received_frame(statistics: Statistics) -> tuple[Tensor, Tensor, Tensor]:
+    """Coordinates in which each AP's received signal is white, so that the blocks are well scaled at any SNR.
+
+    Returns the step there from the estimates' whitening, and in them the LoS paths and `channel_factor`.
+    """
+    setup, whitener = statistics.setup, statistics.whitener[..., None, :, :]
+    second = whitener @ (setup.R + outer(setup.los)) @ whitener.mH
+    received = statistics.white_noise_cov + (setup.power[..., None, :, None, None] * second).sum(-3)
+    rewhiten = inverse_lower(cholesky(received))
+    to_white = rewhiten @ statistics.whitener
+    return rewhiten, setup.los @ to_white.mT, to_white[..., None, :, :] @ statistics.channel_factor
+
+
+def _los_products(statistics: Statistics, los: Tensor, ues: slice) -> Tensor:
+    """`[..., M, ues, K, N²]`: the part of h_ml ĥ_mkᴴ that UE l's LoS path makes constant."""
+    setup, own = statistics.setup, statistics.white_mean[..., ues, None, :]
     if not statistics.random_phase:
         response = own
     elif statistics.tracks_los:
-        response = own * eye(setup.ues, own)[k, :, None]
+        response = own * eye(setup.ues, own)[ues, :, None]
     else:  # the LoS paths of the UEs on k's pilot leak into its estimate
         assert statistics.pilot_whitener is not None
-        whitener = statistics.pilot_whitener.take_along_dim(setup.pilots[..., None, k, None, None, None], dim=-3)
-        sent = (pilot_amplitude(setup) * statistics.coupled[..., k, :])[..., None, :, None] * setup.los
-        response = sent @ (statistics.white_factor[..., k, :, :] @ whitener[..., 0, :, :]).mT
-    return (los[..., :, None] * response[..., None, :].conj()).flatten(-2)
+        whitener = statistics.pilot_whitener.take_along_dim(setup.pilots[..., None, ues, None, None], dim=-3)
+        amplitude = pilot_amplitude(setup)[..., None, :] * statistics.coupled[..., ues, :]
+        sent = amplitude[..., None, :, :, None] * setup.los[..., None, :, :]
+        response = sent @ (statistics.white_factor[..., ues, :, :] @ whitener).mT
+    return (los[..., None, :, :, None] * response[..., None, :].conj()).flatten(-2)
 
 
-def _equalizer(statistics: Statistics, los: Tensor, explained: Tensor, k: int) -> Tensor:
-    """B_mk `[..., M, N, N]` for one UE."""
+def _equalizers(statistics: Statistics, los: Tensor, explained: Tensor, ues: slice, jointly: bool) -> Tensor:
+    """B_mk `[..., M, ues, N, N]`."""
     setup, N = statistics.setup, statistics.setup.antennas
-    amplitude = safe_sqrt(setup.power)[..., None, :, None]
-    own = statistics.white_second_moment[..., k, :, :]
-    scale = safe_divide(1, safe_sqrt(trace(own)))[..., None, None] * setup.served[..., k, None, None]
+    own = statistics.white_second_moment[..., ues, :, :]
+    scale = (safe_rsqrt(trace(own)) * setup.served[..., ues])[..., None, None]
+    weight = safe_sqrt(setup.power)[..., None, None, :, None] * scale
 
-    steady = _los_products(statistics, los, k)
-    mean = (explained @ statistics.white_factor[..., k, None, :, :].mH).flatten(-2)
-    mean = mean * statistics.coupled[..., None, k, :, None]
+    steady = _los_products(statistics, los, ues)
+    mean = torch.einsum("...mlij,...mkaj->...mklia", explained, statistics.white_factor[..., ues, :, :].conj()).flatten(
+        -2
+    )
+    mean = mean * statistics.coupled[..., None, ues, :, None]
     if statistics.tracks_los:  # otherwise `explained` holds the LoS paths already
         mean = mean + steady
-    mean, steady = mean * amplitude * scale, steady * amplitude * scale
+    mean, steady = mean * weight, steady * weight
 
     gaussian_part = torch.einsum("ac,...bd->...abcd", eye(N, own), (own * scale**2).conj())
-    covariance = gaussian_part.flatten(-2).flatten(-3, -2) - steady.mT @ steady.conj()
-    root = cholesky(covariance + _LOAD * eye(N * N, own))
-    x = ridge(solve_lower(root, mean.mT).flatten(-3, -2), eye(setup.ues, own)[:, k, None])
-    B = torch.linalg.solve_triangular(root.mH, x.unflatten(-2, (-1, N * N)), upper=True)
-    return B[..., 0].unflatten(-1, (N, N)) * scale
+    root = cholesky(gaussian_part.flatten(-2).flatten(-3, -2) - steady.mT @ steady.conj() + LOAD * eye(N * N, own))
+    U, select = solve_lower(root, mean.mT), eye(setup.ues, own)[ues, :, None]
+    if jointly:
+        x = ridge(U.transpose(-4, -3).flatten(-3, -2), select).unflatten(-2, (-1, N * N)).transpose(-4, -3)
+    else:
+        x = ridge(U, select)
+    return torch.linalg.solve_triangular(root.mH, x, upper=True)[..., 0].unflatten(-1, (N, N)) * scale

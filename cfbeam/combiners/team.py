@@ -1,18 +1,28 @@
 """Team MMSE, the best local combiner, and the closed form near it."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from cfbeam.combiners.base import Combiner
-from cfbeam.combiners.cost import solve_cost
-from cfbeam.errors import check_count
-from cfbeam.estimators.draws import Draws
+from cfbeam.combiners import counts
+from cfbeam.combiners.base import Combiner, inherits
+from cfbeam.combiners.forms import LocalForm
+from cfbeam.errors import AccuracyWarning, check_count
+from cfbeam.estimators.draws import Chunk, Draws
 from cfbeam.estimators.statistics import Estimate, Statistics
-from cfbeam.network.setup import Setup
-from cfbeam.numerics.blockwise import cross_gain, local_mmse, mix
-from cfbeam.numerics.linalg import eye, solve
-from cfbeam.numerics.random import derive_seed
+from cfbeam.numerics.checks import expect
+from cfbeam.numerics.linalg import abs2, diagonal, eye, safe_divide, solve
+from cfbeam.numerics.mmse_sums import mmse_sums
+from cfbeam.numerics.random import Seeds, derive_seed
+from cfbeam.numerics.replay import accumulate
 
+_SIGNIFICANCE = 4.0  # an entry of Π within two standard errors of 0 counts as 0
+_NOISY = 0.25
+_TOO_NOISY = (
+    "team MMSE's calibration rests on a few blocks, as happens with N near K at high SNR, so it may fall short of "
+    "the ceiling; raise calibration_blocks"
+)
 ALPHA = 0.3
 
 
@@ -23,12 +33,13 @@ class TeamForm(Combiner):
     """
 
     local = whitened = True
+    _counts = counts.TEAM
 
     def coupling(self, statistics: Statistics) -> Tensor:
         """Y_m `[..., M, K, K]`, complex128."""
         raise NotImplementedError
 
-    def prepare(self, statistics: Statistics) -> tuple[Tensor, Tensor]:
+    def prepare(self, statistics: Statistics) -> tuple[Tensor, Tensor | None]:
         setup, Y = statistics.setup, self.coupling(statistics)
         identity = eye(setup.ues, Y)
         if setup.serving is None:
@@ -36,27 +47,24 @@ class TeamForm(Combiner):
         else:
             totals = torch.einsum("...mk,...mab->...kab", setup.serving.to(Y.dtype), Y)
             shared = solve(identity + totals, identity[..., None])[..., 0].mT
-        return statistics.cast(setup.power[..., None, :]), statistics.cast((identity + Y) @ shared[..., None, :, :])
+        form = statistics.cast(setup.power[..., None, :]), statistics.cast((identity + Y) @ shared[..., None, :, :])
+        return LocalForm(*form) if inherits(self, TeamForm, "prepare", "combine") else form
 
-    def combine(self, csi: Estimate, prepared: tuple[Tensor, Tensor]) -> Tensor:
-        power, weights = prepared
-        return mix(local_mmse(csi.white, power), weights)
+    def combine(self, csi: Estimate, prepared: tuple[Tensor, Tensor | None]) -> Tensor:
+        return LocalForm(*prepared).vectors(csi.white)
 
-    def multiplications(self, setup: Setup) -> float:
-        load = setup.served.sum(-1)
-        return float(
-            ((solve_cost(setup.antennas, setup.ues, load) + setup.antennas * setup.ues * load) * (load > 0)).sum()
-        )
 
-    def shared_statistics(self, setup: Setup) -> float:
-        return setup.aps * setup.ues**2 + int(setup.served.sum()) * setup.ues
+class _Calibration(NamedTuple):
+    gain: Tensor
+    square: Tensor
 
 
 class TeamMMSE(TeamForm):
     """Team MMSE (Miretti, Björnson and Gesbert): `TeamForm` with I + Y_m = (I − Π_m)⁻¹ and Π_m = E[Ĥ_mᴴF_m].
 
     No combiner with local estimates and global statistics has a higher UatF SE. Π_m is averaged over
-    `calibration_blocks` draws of its own, from `seed`. The output is `[B, ..., M, K, N]`.
+    `calibration_blocks` draws of its own, from `seed`, and off-diagonal entries that those draws cannot tell from
+    0 are dropped. The output is `[B, ..., M, K, N]`.
     """
 
     def __init__(self, calibration_blocks: int = 4096, seed: int = 0) -> None:
@@ -65,12 +73,26 @@ class TeamMMSE(TeamForm):
         self.calibration_blocks, self.seed = calibration_blocks, seed
 
     def coupling(self, statistics: Statistics) -> Tensor:
-        power = statistics.cast(statistics.setup.power[..., None, :])
-        total = statistics.mean.new_zeros(())
-        for csi, _ in Draws(statistics, self.calibration_blocks, derive_seed(self.seed, "calibration")):
-            total = total + cross_gain(csi.white, local_mmse(csi.white, power)).to(total.dtype)
-        Pi = total / self.calibration_blocks
-        return solve(eye(Pi.shape[-1], Pi) - Pi, Pi)
+        setup, blocks = statistics.setup, self.calibration_blocks
+        power = statistics.cast(setup.power[..., None, :])
+
+        def reduce(chunk: Chunk) -> list[_Calibration]:
+            return [_Calibration(*mmse_sums(chunk.csi.white, power, setup.power, "pairs")[:2])]
+
+        draws = Draws(statistics, blocks, Seeds((derive_seed(self.seed, "calibration"),)))
+        (totals,) = accumulate(draws.chunks(), reduce)
+        mean, identity = totals.gain.mH / blocks, eye(setup.ues, totals.square)
+        noise = (totals.square.mT / blocks - abs2(mean)).clamp(min=0) / blocks
+
+        # With N near K, a few nearly singular blocks dominate I − Π, and its noise would mix the UEs' columns.
+        trust = (1 - _SIGNIFICANCE * safe_divide(noise, abs2(mean))).clamp(min=0)
+        steady = (abs2(statistics.mean).sum(-1) > 0) & (not statistics.random_phase)
+        # A common turn of one pilot's phases changes nothing, so only fixed LoS paths couple different pilots.
+        possible = statistics.coupled[..., None, :, :] | steady.any(-1)[..., None, None]
+        Pi = mean * (identity + (1 - identity) * trust * possible)
+        unsure = diagonal(noise) > (_NOISY * (1 - diagonal(mean).real)) ** 2
+        expect(~(unsure & steady), _TOO_NOISY, AccuracyWarning)
+        return solve(identity - Pi, Pi)
 
 
 class FixedAlphaMMSE(TeamForm):

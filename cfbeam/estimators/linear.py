@@ -9,9 +9,11 @@ from cfbeam.channels import Channel, Channels, RicianChannel, check_dtype
 from cfbeam.errors import InputError
 from cfbeam.estimators.statistics import TOO_WIDE, Estimate, Statistics, pilot_amplitude
 from cfbeam.network.setup import Setup
-from cfbeam.numerics.blockwise import mix, superpose, transform
-from cfbeam.numerics.linalg import cholesky, eye, inverse_lower, outer, psd_factor, require, safe_divide, solve_lower
-from cfbeam.numerics.random import gaussian
+from cfbeam.numerics.blockwise import mix, transform
+from cfbeam.numerics.checks import require
+from cfbeam.numerics.linalg import cholesky, eye, inverse_lower, outer, psd_factor, safe_divide, safe_sqrt
+from cfbeam.numerics.random import NORMAL, draw_blocks
+from cfbeam.numerics.superposition import superpose
 
 
 class Estimator(nn.Module):
@@ -25,7 +27,8 @@ class Estimator(nn.Module):
         check_dtype(dtype)
         setup.check()
         setup = channel.restrict(setup.double())
-        statistics = self._describe(setup.replace(R=(setup.R + setup.R.mH) / 2), channel.random_phase)
+        hermitian = setup if setup.uncorrelated is not None else setup.replace(R=(setup.R + setup.R.mH) / 2)
+        statistics = self._describe(hermitian.with_pilots_in_range(), channel.random_phase)
         return replace(statistics, dtype=dtype, independent_error=statistics.independent_error and channel.from_model)
 
     def forward(self, channels: Channels, generator: Generator | None = None, noise: Tensor | None = None) -> Estimate:
@@ -76,7 +79,10 @@ class PerfectEstimator(Estimator):
     """ĥ_mk = h_mk and C_mk = 0. The pilots still take their τ_p symbols."""
 
     def _describe(self, setup: Setup, random_phase: bool) -> Statistics:
-        root = psd_factor(setup.R)
+        gain = setup.uncorrelated
+        root = (
+            psd_factor(setup.R) if gain is None else safe_sqrt(gain)[..., None, None] * eye(setup.antennas, setup.los)
+        )
         return Statistics(
             setup=setup,
             random_phase=random_phase,
@@ -98,7 +104,7 @@ def _per_ue(per_pilot: Tensor, setup: Setup) -> Tensor:
 
 def _pilot_book(setup: Setup) -> Tensor:
     """`[..., 1, K, τ_p]` complex: each UE's amplitude on each pilot."""
-    on_pilot = setup.pilots[..., None] == torch.arange(setup.tau_p, device=setup.R.device)
+    on_pilot = setup.pilots[..., None] == torch.arange(setup.tau_p, device=setup.device)
     return (pilot_amplitude(setup)[..., None] * on_pilot)[..., None, :, :].to(setup.R.dtype)
 
 
@@ -106,8 +112,9 @@ def _linear_mmse(setup: Setup, random_phase: bool, tracks_los: bool) -> Statisti
     R = setup.R if tracks_los else setup.R + outer(setup.los)
     received = (_pilot_book(setup).square().mT @ R.flatten(-2)).unflatten(-1, R.shape[-2:])
     root = cholesky(received + setup.noise_power * eye(setup.antennas, R))
-    require(root.isfinite(), TOO_WIDE)
-    factor = pilot_amplitude(setup)[..., None, :, None, None] * solve_lower(_per_ue(root, setup), R).mH
+    require(root[..., 0, 0].real > 0, TOO_WIDE)
+    whitener = inverse_lower(root)
+    factor = pilot_amplitude(setup)[..., None, :, None, None] * (_per_ue(whitener, setup) @ R).mH
     return Statistics(
         setup=setup,
         random_phase=random_phase,
@@ -117,7 +124,7 @@ def _linear_mmse(setup: Setup, random_phase: bool, tracks_los: bool) -> Statisti
         coupled=setup.pilots[..., :, None] == setup.pilots[..., None, :],
         error_cov=R - factor @ factor.mH,
         channel_factor=factor,
-        pilot_whitener=inverse_lower(root),
+        pilot_whitener=whitener,
         tracks_los=tracks_los,
         independent_error=False,
     )
@@ -132,7 +139,7 @@ def estimate(
         return Estimate(statistics, h)
     shape = (*h.shape[:-2], setup.tau_p, setup.antennas)
     if noise is None:
-        noise = gaussian(shape, h, generator)
+        noise = draw_blocks(NORMAL, shape, h, generator)
     elif noise.shape != shape or noise.dtype != h.dtype:
         raise InputError(f"noise must be {h.dtype} {list(shape)}, not {noise.dtype} {list(noise.shape)}")
     phased = channels.phased_los if statistics.tracks_los else None
@@ -141,5 +148,5 @@ def estimate(
     received = mix(h, cast(_pilot_book(setup))) + setup.noise_power**0.5 * noise
     z = transform(cast(statistics.pilot_whitener), received)
     mean = cast(statistics.mean if phased is None else torch.zeros_like(statistics.mean))
-    h_hat = superpose(cast(statistics.factor), z, setup.pilots, mean, None)
+    h_hat = superpose(z, cast(statistics.factor), setup.pilots, mean, None)
     return Estimate(statistics, h_hat if phased is None else h_hat + phased)

@@ -1,7 +1,9 @@
 """What is known about the estimates before any block is drawn, and the estimates themselves."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from functools import cache, cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,19 +11,20 @@ from torch import Tensor
 from cfbeam.channels import check_vectors
 from cfbeam.network.setup import Setup
 from cfbeam.numerics.blockwise import transform
-from cfbeam.numerics.linalg import cholesky, eye, inverse_lower, outer, require, safe_sqrt, trace
+from cfbeam.numerics.checks import require
+from cfbeam.numerics.linalg import abs2, cholesky, eye, inverse_lower, outer, safe_sqrt, trace
 
 TOO_WIDE = "the setup's signal-to-noise ratios exceed what double precision can resolve; check its units"
 
 
 def pilot_amplitude(setup: Setup) -> Tensor:
     """√(τ_p q_k) `[..., K]` for pilot powers q."""
-    return safe_sqrt(setup.tau_p * (setup.power if setup.pilot_power is None else setup.pilot_power))
+    return safe_sqrt(setup.pilot_energy)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Statistics:
-    """An estimator's statistics on one setup, in double precision.
+    """An estimator's statistics on a setup or a batch, in double precision.
 
     Every estimator has the form ĥ_mk = mean_mk e^{jθ_mk} + G_mk z_mk, where z is white and is the same vector for
     `coupled` UEs. "White" quantities are multiplied by L_m⁻¹, where L_m L_mᴴ = W_m = Σ_l p_l C_ml + σ²I.
@@ -52,10 +55,39 @@ class Statistics:
     tracks_los: bool
     independent_error: bool
 
+    @staticmethod
+    def on_demand(compute: Callable[[], "Statistics"], **known: Any) -> "Statistics":
+        """Statistics whose other attributes are computed only if one is read, as closed forms need none."""
+        statistics = object.__new__(Statistics)
+        vars(statistics).update(known, _compute=cache(torch.set_grad_enabled(torch.is_grad_enabled())(compute)))
+        return statistics
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _FIELDS and "_compute" in vars(self):
+            return getattr(self._compute(), name)
+        raise AttributeError(f"'Statistics' object has no attribute {name!r}")
+
+    def _changed(self, keep: Callable[[str], bool], **changes: Any) -> "Statistics":
+        changed = object.__new__(type(self))
+        vars(changed).update({name: x for name, x in vars(self).items() if keep(name)}, **changes)
+        return changed
+
+    def with_dtype(self, dtype: torch.dtype) -> "Statistics":
+        """The same statistics for per-block work in another precision."""
+        return self if dtype == self.dtype else self._changed(lambda _: True, dtype=dtype)
+
+    def rows(self, index: Tensor) -> "Statistics":
+        """Those of the setups at these places of the flattened batch."""
+        axes = len(self.setup.batch_shape)
+        tensors = {name: x for name, x in vars(self).items() if isinstance(x, Tensor) and x.ndim}
+        chosen = {name: x.reshape(-1, *x.shape[axes:])[index] for name, x in tensors.items()}
+        return self._changed(_FIELDS.__contains__, setup=self.setup.rows(index), **chosen)
+
     def with_power(self, power: Tensor) -> "Statistics":
         """The statistics under other data powers `[..., K]`. The pilots keep theirs."""
         pilot_power = self.setup.power if self.setup.pilot_power is None else self.setup.pilot_power
-        return replace(self, setup=self.setup.replace(power=power.double(), pilot_power=pilot_power))
+        setup = self.setup.replace(power=power.double(), pilot_power=pilot_power)
+        return self._changed({*_FIELDS, "_compute"}.__contains__, setup=setup)
 
     def cast(self, x: Tensor) -> Tensor:
         """`x` in the per-block precision."""
@@ -71,7 +103,7 @@ class Statistics:
     def root(self) -> Tensor:
         """L_m `[..., M, N, N]`."""
         root = cholesky(self.W)
-        require(root.isfinite(), TOO_WIDE)
+        require(root[..., 0, 0].real > 0, TOO_WIDE)
         return root
 
     @cached_property
@@ -118,17 +150,28 @@ class Statistics:
         return los + scattered
 
     @cached_property
+    def dynamic_ranges(self) -> Tensor:
+        """A bound `[...]` on the condition numbers that per-block work meets."""
+        energy = abs2(self.white_factor.detach()).sum((-2, -1)) + abs2(self.white_mean.detach()).sum(-1)
+        signal = energy * self.setup.power[..., None, :]
+        spread = trace(self.W) * abs2(self.whitener).sum((-2, -1)) / self.setup.antennas**2
+        return torch.cat([signal.sum(-1), signal.sum(-2), spread], -1).amax(-1).detach()
+
+    @property
+    def peak_snrs(self) -> Tensor:
+        """The largest received power at an AP over the noise power, `[...]`."""
+        received = (self.setup.gain * self.setup.power[..., None, :]).sum(-1).amax(-1)
+        return received.detach() * (self.setup.antennas / self.setup.noise_power)
+
+    @property
     def dynamic_range(self) -> Tensor:
-        """A bound on the condition numbers that per-block work meets, as a scalar."""
-        signal = trace(self.white_second_moment) * self.setup.power[..., None, :]
-        spread = trace(self.W) * trace(self.white_noise_cov) / (self.setup.noise_power * self.setup.antennas**2)
-        return torch.stack([signal.sum(-1).max(), signal.sum(-2).max(), spread.max()]).max().detach()
+        """The largest of `dynamic_ranges`, as a scalar."""
+        return self.dynamic_ranges.max()
 
     @property
     def peak_snr(self) -> Tensor:
-        """The largest received power at an AP over the noise power, as a scalar."""
-        received = self.setup.antennas * (self.setup.gain * self.setup.power[..., None, :]).sum(-1)
-        return received.max().detach() / self.setup.noise_power
+        """The largest of `peak_snrs`, as a scalar."""
+        return self.peak_snrs.max()
 
     def whiten(self, h: Tensor) -> Tensor:
         """L_m⁻¹ h_mk for channel-like vectors `[B, ..., M, K, N]`."""
@@ -143,6 +186,9 @@ class Statistics:
         return transform(self.cast(self.whitener.mH)[..., None, :, :], v)
 
 
+_FIELDS = {field.name for field in fields(Statistics)}
+
+
 class Estimate:
     """Channel estimates with their statistics. It never holds the true channel.
 
@@ -154,7 +200,7 @@ class Estimate:
         if given is None or (h_hat is not None and white is not None):
             raise TypeError("Estimate takes exactly one of h_hat and white")
         check_vectors("h_hat", given, statistics.setup)
-        self.statistics = statistics if statistics.dtype == given.dtype else replace(statistics, dtype=given.dtype)
+        self.statistics = statistics.with_dtype(given.dtype)
         self.blocks = len(given)
         self.__dict__["white" if h_hat is None else "h_hat"] = given
 

@@ -19,8 +19,8 @@ def save_setups(setups: Setup | Sequence[Setup], path: str | Path) -> None:
         raise InputError(f"{path}: the name must end in .npz or .mat")
     arrays: dict[str, Any] = {
         name: value.numpy(force=True) if hasattr(value, "numpy") else np.array(value)
-        for name, value in vars(setup).items()
-        if value is not None
+        for name in EXPORTED
+        if (value := getattr(setup, name)) is not None
     }
     with atomic_file(path) as file:
         if path.suffix.lower() == ".npz":

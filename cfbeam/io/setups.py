@@ -13,7 +13,8 @@ from cfbeam.errors import InputError
 from cfbeam.io.mapping import CHANNEL_QUANTITIES, resolve
 from cfbeam.io.quantities import read_quantities
 from cfbeam.io.variables import Variables
-from cfbeam.network.assignment import assign_pilots, form_clusters
+from cfbeam.network.clusters import form_clusters
+from cfbeam.network.pilots import assign_pilots
 from cfbeam.network.scenario import Scenario
 from cfbeam.network.setup import Setup
 

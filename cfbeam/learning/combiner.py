@@ -8,7 +8,17 @@ from torch import Tensor, nn
 from cfbeam.combiners.team import ALPHA, TeamForm
 from cfbeam.estimators.statistics import Statistics
 from cfbeam.learning.graph import LinkLayer, log_features, mlp
-from cfbeam.numerics.linalg import abs2, cholesky, diagonal, eye, inverse_lower, outer, safe_divide, trace
+from cfbeam.numerics.linalg import (
+    abs2,
+    cholesky,
+    diagonal,
+    eye,
+    inverse_hermitian,
+    inverse_lower,
+    outer,
+    safe_divide,
+    trace,
+)
 
 _FEATURES = 17
 
@@ -59,7 +69,7 @@ class LearnedCombiner(TeamForm):
         strength = trace(signal)
 
         def through(noise: Tensor, x: Tensor) -> Tensor:
-            inverse = torch.cholesky_inverse(cholesky(noise.sum(-3) + identity))
+            inverse = inverse_hermitian(noise.sum(-3) + identity)
             return (x * inverse[..., None, :, :].conj()).real.sum((-2, -1))
 
         leverage, saturated = through(signal, signal), signal / (1 + strength[..., None, None])

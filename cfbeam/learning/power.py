@@ -7,7 +7,18 @@ from torch import Tensor, nn
 
 from cfbeam.estimators.statistics import Statistics
 from cfbeam.learning.graph import LinkLayer, log_features, mlp, shares
-from cfbeam.numerics.linalg import abs2, cholesky, diagonal, eye, inverse_lower, outer, safe_divide, solve_lower, trace
+from cfbeam.numerics.linalg import (
+    abs2,
+    cholesky,
+    diagonal,
+    eye,
+    inverse_hermitian,
+    inverse_lower,
+    outer,
+    safe_divide,
+    solve_lower,
+    trace,
+)
 from cfbeam.power.uplink import FractionalPower, UplinkPower
 
 _FEATURES = 14
@@ -64,7 +75,7 @@ class LearnedPower(UplinkPower):
         steady_share = steady / leverage
         coherent_share = torch.view_as_real(gain).square().flatten(-2).sum(-1) / leverage
 
-        snr = (signal * torch.cholesky_inverse(cholesky(noise))[..., None, :, :].conj()).real.sum((-2, -1))
+        snr = (signal * inverse_hermitian(noise)[..., None, :, :].conj()).real.sum((-2, -1))
         features = log_features(
             *(x.float() for x in (snr, snr.sum(-1, keepdim=True), (snr / (1 + snr)).sum(-1, keepdim=True))),
             leverage,

@@ -3,8 +3,10 @@
 import torch
 from torch import Tensor
 
+from cfbeam.functional.efficiency import weighted_residual
+from cfbeam.functional.systems import lsfd_weights
 from cfbeam.metrics.moments import Moments
-from cfbeam.numerics.linalg import abs2, cholesky, diagonal, eye, ridge, safe_divide, safe_sqrt, solve_lower
+from cfbeam.numerics.linalg import abs2, safe_divide
 
 DECODINGS = ("lsfd", "near-lsfd", "equal")
 
@@ -17,20 +19,12 @@ def decoding_weights(moments: Moments, decoding: str) -> Tensor:
     """
     setup, residual, across = moments.setup, moments.residual, moments.across_aps
     if decoding == "equal" or residual.shape[-2] == 1:
-        return torch.ones_like(residual, dtype=moments.mean.dtype)
+        return torch.ones_like(residual, dtype=torch.complex128)
     power = setup.power[..., None, :]
     if decoding == "near-lsfd":
-        assert moments.variance is not None
         power, across = power * setup.neighbours, moments.across_aps_near
-        residual = (moments.variance * power[..., None, :, :]).sum(-1) + setup.noise_power * moments.group_norm
-    own = eye(setup.ues, moments.mean)[..., None]
-    scale = safe_divide(1, safe_sqrt(residual)).mT[..., None]
-    U = moments.mean.transpose(-3, -2) * (scale * safe_sqrt(power)[..., None, :])
-    if across is None:
-        return (scale * ridge(U, own))[..., 0].mT
-    root = cholesky(across * scale * scale.mT + (scale[..., 0] == 0).diag_embed())
-    weights = torch.linalg.solve_triangular(root.mH, ridge(solve_lower(root, U), own), upper=True)
-    return (scale * weights)[..., 0].mT
+        residual = moments.variance_under(power) + setup.noise_power * moments.group_norm
+    return lsfd_weights(*moments.interferers(power), residual, across).to(torch.complex128)
 
 
 def uplink_sinr(moments: Moments, weights: Tensor) -> Tensor:
@@ -39,6 +33,5 @@ def uplink_sinr(moments: Moments, weights: Tensor) -> Tensor:
     if moments.across_aps is None:
         residual = (abs2(weights) * moments.residual).sum(-2)
     else:
-        column = weights.mT[..., None]
-        residual = diagonal(column.mH @ moments.across_aps @ column).real[..., 0]
+        residual = weighted_residual(weights, moments.across_aps)
     return safe_divide(power * signal, (leakage * power[..., None, :]).sum(-1) + residual)

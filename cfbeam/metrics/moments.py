@@ -1,18 +1,15 @@
 """The expectations behind every UatF bound, and the SINRs that follow from them."""
 
-import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
+from cfbeam.functional.efficiency import spectral_efficiency
 from cfbeam.network.setup import Setup
-from cfbeam.numerics.linalg import abs2, diagonal, eye, safe_divide
-
-
-def spectral_efficiency(sinr: Tensor, setup: Setup) -> Tensor:
-    """(1 − τ_p/τ_c) log2(1 + SINR) in bit/s/Hz."""
-    return setup.prelog / math.log(2) * sinr.log1p()
+from cfbeam.numerics.linalg import abs2, diagonal, eye, safe_divide, safe_sqrt
 
 
 class Coupling(NamedTuple):
@@ -29,7 +26,7 @@ class Coupling(NamedTuple):
         return safe_divide(power * self.signal, self.uplink_disturbance(power))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Moments:
     """Moments of g_kl = v_kᴴh_l in G groups: the M APs for a local scheme, one group for a centralised one.
 
@@ -55,7 +52,7 @@ class Moments:
     @property
     def per_ap(self) -> bool:
         """Whether each AP can scale its own vectors."""
-        return self.mean.shape[-3] == self.setup.aps
+        return self.residual.shape[-2] == self.setup.aps
 
     @property
     def group_norm(self) -> Tensor:
@@ -63,29 +60,70 @@ class Moments:
         assert self.norm is not None
         return self.norm if self.per_ap else self.norm.sum(-2, keepdim=True)
 
+    def _map(self, function: Callable[[Tensor], Tensor], setup: Setup) -> "Moments":
+        tensors: dict[str, Any] = {name: function(x) for name, x in vars(self).items() if isinstance(x, Tensor)}
+        return replace(self, setup=setup, **tensors)
+
     def detached(self) -> "Moments":
         """The moments without their gradients."""
-        tensors: dict[str, Any] = {name: x.detach() for name, x in vars(self).items() if isinstance(x, Tensor)}
-        return replace(self, **tensors)
+        return self._map(Tensor.detach, self.setup)
+
+    def rows(self, index: Tensor) -> "Moments":
+        """Those of the setups at these places of the flattened batch."""
+        axes = len(self.setup.batch_shape)
+        return self._map(lambda x: x.reshape(-1, *x.shape[axes:])[index], self.setup.rows(index))
+
+    def mean_gain(self, weights: Tensor) -> Tensor:
+        """Σ_g a_gk* E g_kl `[..., K, K]` for weights `[..., G, K]`."""
+        return (weights.conj()[..., None] * self.mean).sum(-3)
+
+    def spread(self, size: Tensor) -> Tensor:
+        """Σ_g size_gk Var g_kl `[..., K, K]`."""
+        assert self.variance is not None
+        return (size[..., None] * self.variance).sum(-3)
+
+    def variance_under(self, power: Tensor) -> Tensor:
+        """Σ_l power_kl Var g_kl `[..., G, K]`, for `power` `[..., K or 1, K]`."""
+        assert self.variance is not None
+        return (self.variance * power[..., None, :, :]).sum(-1)
+
+    def interferers(self, power: Tensor) -> tuple[Tensor, Tensor]:
+        """The `gains` and `own` of `lsfd_weights`, for `power` `[..., K or 1, K]`."""
+        return self.mean.transpose(-3, -2) * safe_sqrt(power)[..., None, :], eye(self.setup.ues, self.mean)[..., None]
 
     def coherent(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         """|Σ_g a_gk* E g_kl|² for weights `[..., G, K]`: its diagonal, and the matrix without it."""
-        power = abs2((weights.conj()[..., None] * self.mean).sum(-3))
+        power = abs2(self.mean_gain(weights))
         return diagonal(power), power * (1 - eye(self.setup.ues, power))
 
     def coupling(self, weights: Tensor) -> Coupling:
         """The scalar links under weights `[..., G, K]`, for independent groups."""
-        assert self.variance is not None
         (signal, leakage), size = self.coherent(weights), abs2(weights)
-        noise = self.setup.noise_power * (size * self.group_norm).sum(-2)
-        return Coupling(signal, leakage + (size[..., None] * self.variance).sum(-3), noise)
+        return Coupling(signal, leakage + self.spread(size), self.setup.noise_power * (size * self.group_norm).sum(-2))
+
+    def joined(self) -> "Moments":
+        """The moments of the same vectors applied at the CPU, as one group."""
+        ones = torch.ones_like(self.residual)
+        links, own = self.coupling(ones), diagonal(self.mean_gain(ones)).to(torch.complex128)
+        residual = links.uplink_disturbance(self.setup.power)[..., None, :]
+        return Moments(
+            self.setup, own.diag_embed()[..., None, :, :], residual, links.leakage[..., None, :, :], self.norm
+        )
 
     def downlink_sinr(self, coefficients: Tensor) -> Tensor:
         """The UatF SINR `[..., K]` of the precoders μ_gk v_gk, for `coefficients` μ `[..., G, K]`."""
         links = self.coupling(coefficients)
         return links.signal / (links.leakage.sum(-2) + self.setup.noise_power)
 
+    def radiated(self, coefficients: Tensor) -> Tensor:
+        """The mean power `[..., M, K]` that each AP sends to each UE under those precoders."""
+        assert self.norm is not None
+        return abs2(coefficients) * self.norm
+
     def ap_power(self, coefficients: Tensor) -> Tensor:
         """Each AP's mean transmit power `[..., M]` under those precoders."""
-        assert self.norm is not None
-        return (abs2(coefficients) * self.norm).sum(-1)
+        return self.radiated(coefficients).sum(-1)
+
+    def spectral_efficiency(self, sinr: Tensor) -> Tensor:
+        """SE in bit/s/Hz."""
+        return spectral_efficiency(sinr, self.setup.prelog)

@@ -1,23 +1,30 @@
-"""Running sums over chunks of blocks, in double precision, that end as `Moments`.
+"""Sums over the blocks of a chunk, and the `Moments` that their means give.
 
 Vectors and channels arrive whitened, so that their products are of order 1 in any units.
 """
 
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from cfbeam.combiners.base import MMSETerms
+from cfbeam.combiners.forms import LocalForm, MMSETerms
 from cfbeam.estimators.statistics import Statistics
+from cfbeam.functional.efficiency import covariance_across
 from cfbeam.metrics.moments import Moments
 from cfbeam.network.setup import Setup
-from cfbeam.numerics.blockwise import Correlation, correlate, correlate_mmse, energy_sum, outer_sum, stack_aps
+from cfbeam.numerics.blockwise import across_sums, energy_sum, joint_gains, outer_sum, pair_sums, received_sums
 from cfbeam.numerics.linalg import abs2, diagonal, eye, safe_divide, safe_sqrt
+from cfbeam.numerics.mmse_sums import Wanted, mmse_sums
 from cfbeam.numerics.subsets import members, put, take_blocks
 
-_GAINS_PER_STEP = 2**20
+Totals = TypeVar("Totals", bound=tuple)
+
+
+def averaged(totals: Totals, blocks: int) -> Totals:
+    named = zip(totals._fields, totals, strict=True)  # type: ignore[attr-defined]
+    return type(totals)(*(x if x is None or name.startswith("peak_") else x / blocks for name, x in named))
 
 
 class Frame(NamedTuple):
@@ -31,91 +38,109 @@ class Frame(NamedTuple):
     def of(statistics: Statistics) -> "Frame":
         return Frame(statistics.setup, statistics.white_noise_cov, statistics if statistics.independent_error else None)
 
+    def norms(self, v: Tensor, pairs: bool) -> dict[str, Any]:
+        """Σ v vᴴ, or only Σ ‖v‖² where noise plus estimation error is white and need not be told apart."""
+        return {"outer": outer_sum(v)} if pairs or self.analytic is None else {"energy": energy_sum(v)}
 
-class Sums:
-    """What all sums share. `pairs` asks for each pair's variance, which the downlink and power control need."""
-
-    def __init__(self, frame: Frame, pairs: bool) -> None:
-        self.frame, self.pairs, self.blocks = frame, pairs, 0
-        self.totals: dict[str, Tensor] = {}
-
-    def add(self, v: Tensor, h: Tensor) -> None:
-        raise NotImplementedError
-
-    def moments(self) -> Moments:
-        raise NotImplementedError
-
-    def _add(self, **parts: Tensor | None) -> None:
-        for name, part in parts.items():
-            if part is not None and name in self.totals:
-                self.totals[name].add_(part)
-            elif part is not None:
-                self.totals[name] = part.to(torch.promote_types(part.dtype, torch.float64), copy=True).resolve_conj()
-
-    def _add_energy(self, v: Tensor) -> None:
-        if self.pairs or self.frame.analytic is None:
-            self._add(outer=outer_sum(v))
-        else:
-            self._add(energy=energy_sum(v))
-
-    def _means(self) -> dict[str, Tensor]:
-        return {name: total / self.blocks for name, total in self.totals.items()}
-
-    def _unseen(self, means: dict[str, Tensor]) -> tuple[Tensor, Tensor | None, Tensor | None]:
+    def unseen(self, energy: Tensor | None, outer: Tensor | None) -> tuple[Tensor, Tensor | None, Tensor | None]:
         """What the drawn channels leave out: all of it per (m, k), the noise alone, and E vᴴC_l v per (m, k, l)."""
-        if "energy" in means:  # noise plus estimation error is white
-            return means["energy"], None, None
-        outer, analytic = means["outer"], self.frame.analytic
-        noise = (outer * self.frame.noise_cov[..., None, :, :].conj()).real.sum((-2, -1)).clamp(min=0)
-        if analytic is None:
+        if outer is None:
+            assert energy is not None
+            return energy, None, None
+        noise = (outer * self.noise_cov[..., None, :, :].conj()).real.sum((-2, -1)).clamp(min=0)
+        if self.analytic is None:
             return noise, noise, None
-        errors = (outer.flatten(-2) @ analytic.white_error_cov.flatten(-2).mH).real.clamp(min=0)
+        errors = (outer.flatten(-2) @ self.analytic.white_error_cov.flatten(-2).mH).real.clamp(min=0)
         return diagonal(outer).real.sum(-1), noise, errors
 
 
-class LocalSums(Sums):
-    """Per-AP sums for a local combiner and independent APs, where products across APs are products of means."""
+class LocalTotals(NamedTuple):
+    """Of g_kl = v_mkᴴh_ml at each AP. A chunk fills those that its route and `pairs` call for."""
+
+    gain: Tensor  # g_kl
+    received: Tensor | None = None  # Σ_l p_l |g_kl|²
+    second: Tensor | None = None  # that plus ‖v_k‖²
+    square: Tensor | None = None  # |g_kl|²
+    energy: Tensor | None = None  # ‖v_k‖²
+    outer: Tensor | None = None  # v_k v_kᴴ
+    wide_gain: Tensor | None = None  # g_kl in double precision, [..., K, M, K]
+    across: Tensor | None = None  # Σ_l p_l g_kl g_klᴴ over the APs
+    across_near: Tensor | None = None  # the same over the UEs S_k
+
+
+class LocalSums:
+    """Per-AP sums for a local combiner and independent APs, where products across APs are products of means.
+
+    `pairs` asks for each pair's variance, which the downlink and power control need.
+    """
 
     def __init__(self, frame: Frame, pairs: bool) -> None:
-        super().__init__(frame, pairs)
-        serving = frame.setup.serving
-        self.served = None if serving is None else members(serving)
-        self.correlation: Correlation | None = None
+        self.frame, self.pairs = frame, pairs
+        self.served = None if frame.setup.serving is None else members(frame.setup.serving)
 
-    def add(self, v: Tensor, h: Tensor) -> None:
-        self.blocks += len(v)
-        if self.served is not None:
-            v = take_blocks(v, self.served)
-        correlate(v, h, self.frame.setup.power, self._correlation(v, h))
-        self._add_energy(v)
+    def of(self, v: Tensor, h: Tensor) -> LocalTotals:
+        v = v if self.served is None else take_blocks(v, self.served)
+        if self.pairs:
+            gain, square = pair_sums(v, h)
+            return LocalTotals(gain, square=square, **self.frame.norms(v, True))
+        return LocalTotals(*received_sums(v, h, self.frame.setup.power), **self.frame.norms(v, False))
 
-    def add_mmse(self, h: Tensor, prior: Tensor) -> None:
-        """The same for v = `local_mmse(h, prior)`, where `h` are estimates and every AP serves every UE."""
-        self.blocks += len(h)
-        norms = correlate_mmse(h, prior, self.frame.setup.power, self._correlation(h, h))
-        self._add(**{"outer" if self.pairs else "energy": norms})
-
-    def _correlation(self, v: Tensor, h: Tensor) -> Correlation:
-        if self.correlation is None:
-            self.correlation = Correlation.zeros(v, h, self.pairs)
-            self.totals |= {name: x for name, x in self.correlation._asdict().items() if x is not None}
-        return self.correlation
-
-    def _means(self) -> dict[str, Tensor]:
-        means = super()._means()
+    def _per_ue(self, means: LocalTotals) -> LocalTotals:
         if self.served is None:
             return means
-        return {name: put(mean, self.served, self.frame.setup.ues) for name, mean in means.items()}
+        names = [name for name in ("gain", "received", "square", "energy", "outer") if getattr(means, name) is not None]
+        return means._replace(**{name: put(getattr(means, name), self.served, self.frame.setup.ues) for name in names})
 
-    def moments(self) -> Moments:
-        setup, means = self.frame.setup, self._means()
-        (unseen, noise, errors), coherent = self._unseen(means), abs2(means["gain"])
-        residual = unseen + (means["received"] - (coherent * setup.power[..., None, None, :]).sum(-1)).clamp(min=0)
-        if not self.pairs:
-            return Moments(setup, means["gain"], residual)
+    def moments(self, means: LocalTotals) -> Moments:
+        setup, means = self.frame.setup, self._per_ue(means)
+        coherent, power = abs2(means.gain), setup.power[..., None, :, None]
+        if means.second is not None:
+            return Moments(setup, means.gain, (means.second - (coherent @ power)[..., 0]).maximum(1e-15 * means.second))
+        unseen, noise, errors = self.frame.unseen(means.energy, means.outer)
+        if means.square is None:
+            assert means.received is not None
+            return Moments(setup, means.gain, unseen + (means.received - (coherent @ power)[..., 0]).clamp(min=0))
         assert noise is not None
-        variance = (means["square"] - coherent).clamp(min=0) + (0 if errors is None else errors)
-        return Moments(setup, means["gain"], residual, variance, noise / setup.noise_power)
+        residual = unseen + ((means.square - coherent) @ power)[..., 0].clamp(min=0)
+        variance = (means.square - coherent).clamp(min=0) + (0 if errors is None else errors)
+        return Moments(setup, means.gain, residual, variance, noise / setup.noise_power)
+
+
+class FormSums(LocalSums):
+    """The same for a `LocalForm` on estimates, without forming its vectors outside a kernel.
+
+    For the L-MMSE matrix F, Fᴴ(I + HPHᴴ)F = FᴴH P. So Π = E FᴴH alone gives the uplink of every mixture F B, and a
+    gradient of B never enters the blocks.
+    """
+
+    def __init__(self, frame: Frame, pairs: bool, form: LocalForm) -> None:
+        self.frame, self.pairs, self.form = frame, pairs, form
+
+    @staticmethod
+    def suits(frame: Frame, pairs: bool, form: LocalForm) -> bool:
+        return frame.analytic is not None and not (
+            pairs and (form.mixing is not None or frame.setup.serving is not None)
+        )
+
+    def of_estimates(self, white: Tensor) -> LocalTotals:
+        wanted: Wanted = "pairs" if self.pairs else "second" if self.form.prior.is_complex() else "gain"
+        gain, *others = mmse_sums(white, self.form.prior, self.frame.setup.power, wanted)
+        return LocalTotals(gain, **dict(zip(("square", "outer") if self.pairs else ("second",), others, strict=False)))
+
+    def _per_ue(self, means: LocalTotals) -> LocalTotals:
+        setup, gain, second = self.frame.setup, means.gain, means.second
+        if self.pairs:
+            return means
+        if second is None:
+            power = self.form.prior.double()  # as the blocks had it, rounded
+            second = diagonal(gain).real * power
+            if self.form.mixing is not None:
+                mixing = self.form.mixing.to(gain.dtype)
+                gain = mixing.mH @ gain
+                second = ((gain * mixing.mT).real @ power[..., None])[..., 0]
+        if setup.serving is None:
+            return LocalTotals(gain, second=second)
+        return LocalTotals(gain * setup.serving[..., None], second=second * setup.serving)
 
 
 class DependentSums(LocalSums):
@@ -126,86 +151,95 @@ class DependentSums(LocalSums):
 
     def __init__(self, frame: Frame, pairs: bool, near: bool) -> None:
         super().__init__(frame, pairs)
-        setup = frame.setup
-        self.counted = {"across_aps": setup.power[..., None, :]}
-        if near:
-            self.counted["across_aps_near"] = setup.power[..., None, :] * setup.neighbours
-        self.across = Sums(frame, pairs)
+        power = frame.setup.power[..., None, :]
+        self.counted = [power, power * frame.setup.neighbours] if near else [power]
 
-    def add(self, v: Tensor, h: Tensor) -> None:
-        super().add(v, h)
-        # Double precision, because these matrices are inverted after the means' products have cancelled.
-        step = max(_GAINS_PER_STEP // (v.shape[1:-1].numel() * h.shape[-2]), 4)
-        for v_part, h_part in zip(v.split(step), h.split(step), strict=True):
-            gains = torch.einsum("b...mkn,b...mln->...kmbl", v_part.conj(), h_part).to(torch.complex128)
-            for name, power in self.counted.items():
-                rows = (gains * safe_sqrt(power)[..., None, None, :]).flatten(-2)
-                self.across._add(**{name: rows @ rows.mH})
-            self.across._add(gain=gains.sum(-2))
+    def of(self, v: Tensor, h: Tensor) -> LocalTotals:
+        gain, (across, *near) = across_sums(v, h, [safe_sqrt(power) for power in self.counted])
+        return super().of(v, h)._replace(wide_gain=gain, across=across, across_near=near[0] if near else None)
 
-    def moments(self) -> Moments:
-        moments, (unseen, noise, errors) = super().moments(), self._unseen(self._means())
-        mean, matrices = self.across.totals["gain"] / self.blocks, {}
-        for name, power in self.counted.items():
+    def moments(self, means: LocalTotals) -> Moments:
+        own, matrices = self._per_ue(means), []
+        unseen, noise, errors = self.frame.unseen(own.energy, own.outer)
+        assert means.wide_gain is not None
+        for power, second in zip(self.counted, (means.across, means.across_near), strict=False):
             if errors is not None and noise is not None:
                 unseen = noise + (errors * power[..., None, :, :]).sum(-1)
-            second = self.across.totals[name] / self.blocks
-            # The tiny load covers rounding in the difference, which would otherwise break definiteness at high SNR.
-            load = unseen.mT + 1e-14 * diagonal(second).real
-            matrices[name] = second - (mean * power[..., None, :]) @ mean.mH + load.diag_embed()
+            assert second is not None
+            matrices.append(covariance_across(second, means.wide_gain * safe_sqrt(power)[..., None, :], unseen))
+        near = matrices[1] if len(matrices) > 1 else None
         return replace(
-            moments,
-            mean=mean.transpose(-3, -2),
-            across_aps=matrices["across_aps"],
-            across_aps_near=matrices.get("across_aps_near"),
+            super().moments(means), mean=means.wide_gain.transpose(-3, -2), across_aps=matrices[0], across_aps_near=near
         )
 
 
-class JointSums(Sums):
+class JointTotals(NamedTuple):
+    """Of g_kl = v_kᴴh_l over all APs."""
+
+    disturbance: Tensor  # Σ_{l≠k} p_l |g_kl|², and with `error` the noise too
+    own: Tensor | None = None  # g_kk
+    error: Tensor | None = None  # 1 − g_kk, in place of `own`: at high SNR the gain's variance is below its rounding
+    square: Tensor | None = None  # |own|² or error²
+    others: Tensor | None = None  # |g_kl|² with a zero diagonal
+    rate: Tensor | None = None  # ln(1 + SINR_k)
+    energy: Tensor | None = None
+    outer: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class JointSums:
     """Sums of the gains added over the APs, for a centralised combiner. `rate` adds the instantaneous bound."""
 
-    def __init__(self, frame: Frame, pairs: bool, rate: bool = False) -> None:
-        super().__init__(frame, pairs)
-        self.rate = rate
+    frame: Frame
+    pairs: bool
+    rate: bool = False
 
-    def add(self, v: Tensor, h: Tensor) -> None:
-        self.blocks += len(v)
-        power, rows = self.frame.setup.power, stack_aps(v)
-        gains = (stack_aps(h) @ rows.mH).mT
-        own, others = diagonal(gains).to(torch.complex128), self._off_diagonal(gains)
+    def of(self, v: Tensor, h: Tensor) -> JointTotals:
+        power, (gains, energy) = self.frame.setup.power, joint_gains(v, h, self.frame.setup.serving)
+        own, others = diagonal(gains).to(torch.complex128), _off_diagonal(gains)
         interference = (others * power[..., None, :]).sum(-1)
-        self._add(own=own.sum(0), own_square=abs2(own).sum(0), disturbance=interference.sum(0), others=others.sum(0))
-        self._add_energy(v)
-        if self.rate:
-            self._add(rate=safe_divide(power * abs2(own), interference + abs2(rows).sum(-1)).log1p().sum(0))
+        rate = safe_divide(power * abs2(own), interference + energy).log1p().sum(0) if self.rate else None
+        white = self.frame.analytic is not None and not self.pairs
+        norms: dict[str, Any] = {"energy": energy.sum(0)[..., None, :]} if white else {"outer": outer_sum(v)}
+        return JointTotals(
+            interference.sum(0),
+            own.sum(0),
+            None,
+            abs2(own).sum(0),
+            others.sum(0) if self.pairs else None,
+            rate,
+            **norms,
+        )
 
-    def add_mmse(self, terms: MMSETerms) -> None:
+    def of_mmse(self, terms: MMSETerms) -> JointTotals:
         """The same from the MMSE error alone: v_kᴴĥ_k = 1 − e_k, and everything else adds p_k e_k (1 − e_k)."""
-        self.blocks += len(terms.error)
-        power, error = self.frame.setup.power, terms.error.double().clamp(max=1)
-        # Errors, not gains, are summed: at high SNR the gains' variance is below their rounding.
-        self._add(error=error.sum(0), error_square=error.square().sum(0))
-        self._add(disturbance=(power * error * (1 - error)).sum(0), rate=-error.log().sum(0) if self.rate else None)
-        if terms.gains is not None and terms.white is not None:
-            self._add(others=self._off_diagonal(terms.gains).sum(0))
-            self._add_energy(terms.white)
+        error = terms.error.double().clamp(max=1)
+        rate = -error.log().sum(0) if self.rate else None
+        totals = JointTotals(
+            self.frame.setup.power * (error * (1 - error)).sum(0), None, error.sum(0), error.square().sum(0), rate=rate
+        )
+        if terms.gains is None or terms.white is None:
+            return totals
+        return totals._replace(others=_off_diagonal(terms.gains).sum(0), outer=outer_sum(terms.white))
 
-    def _off_diagonal(self, gains: Tensor) -> Tensor:
-        return abs2(gains) * (1 - eye(gains.shape[-1], gains.real))
-
-    def moments(self) -> Moments:
-        setup, means = self.frame.setup, self._means()
-        if "error" in means:
-            own, spread = (1 - means["error"]).to(torch.complex128), means["error_square"] - means["error"].square()
-            residual = means["disturbance"]
+    def moments(self, means: JointTotals) -> Moments:
+        setup, residual = self.frame.setup, means.disturbance
+        assert means.square is not None
+        if means.error is not None:
+            own, spread = (1 - means.error).to(torch.complex128), means.square - means.error.square()
         else:
-            own, spread = means["own"], means["own_square"] - abs2(means["own"])
-            residual = means["disturbance"] + self._unseen(means)[0].sum(-2)
+            assert means.own is not None
+            own, spread = means.own, means.square - abs2(means.own)
+            residual = residual + self.frame.unseen(means.energy, means.outer)[0].sum(-2)
         spread = spread.clamp(min=0)
         mean, residual = own.diag_embed()[..., None, :, :], (residual + setup.power * spread)[..., None, :]
-        if not self.pairs:
-            return Moments(setup, mean, residual, rate=means.get("rate"))
-        _, noise, errors = self._unseen(means)
+        if means.others is None:
+            return Moments(setup, mean, residual, rate=means.rate)
+        _, noise, errors = self.frame.unseen(None, means.outer)
         assert noise is not None
-        variance = means["others"] + spread.diag_embed() + (0 if errors is None else errors.sum(-3))
-        return Moments(setup, mean, residual, variance[..., None, :, :], noise / setup.noise_power, means.get("rate"))
+        variance = means.others + spread.diag_embed() + (0 if errors is None else errors.sum(-3))
+        return Moments(setup, mean, residual, variance[..., None, :, :], noise / setup.noise_power, means.rate)
+
+
+def _off_diagonal(gains: Tensor) -> Tensor:
+    return abs2(gains) * (1 - eye(gains.shape[-1], gains.real))

@@ -22,6 +22,8 @@ def local_scattering(azimuth: Tensor, antennas: int, spread: float, elevation: T
     δ and ε are Gaussian with standard deviation `spread` in radians. The integrand is periodic, so the mean is
     its Fourier series with order q damped by exp(−q² spread²/2). That is exact at any spread.
     """
+    if antennas == 1:
+        return azimuth.new_ones(*azimuth.shape, 1, 1, dtype=azimuth.dtype.to_complex())
     bandwidth = math.ceil(1.2 * math.pi * antennas) + 20  # J_q(πN) is below rounding beyond this order
     highest = min(bandwidth, math.ceil(8.6 / spread)) if spread > 0 else bandwidth
     orders = torch.arange(-highest, highest + 1, device=azimuth.device)

@@ -2,36 +2,27 @@
 
 import torch
 from torch import Tensor
-from torch._subclasses.fake_tensor import is_fake
-
-from cfbeam.errors import InputError
-
-
-def has_values(x: Tensor) -> bool:
-    """False for meta and fake tensors, which have only a shape."""
-    return not (x.is_meta or is_fake(x))
-
-
-def require(condition: Tensor, message: str) -> None:
-    """Raise unless `condition` holds everywhere. Waits for the device: call it per setup, never per block."""
-    if has_values(condition) and not bool(condition.all()):
-        raise InputError(message)
 
 
 def abs2(x: Tensor) -> Tensor:
-    return x.real.square() + x.imag.square()
+    return torch.addcmul(x.real.square(), x.imag, x.imag) if x.is_complex() else x.square()
 
 
 def safe_sqrt(x: Tensor) -> Tensor:
     """√x, with value and gradient 0 where x ≤ 0."""
     zero = x <= 0
-    return torch.where(zero, 0, torch.where(zero, 1, x).sqrt())
+    return x.masked_fill(zero, 1).sqrt().masked_fill(zero, 0)
 
 
 def safe_divide(numerator: Tensor | float, denominator: Tensor) -> Tensor:
     """The quotient, with value and gradient 0 where the denominator is 0."""
     zero = denominator == 0
-    return torch.where(zero, 0, numerator / torch.where(zero, 1, denominator))
+    return (numerator / denominator.masked_fill(zero, 1)).masked_fill(zero, 0)
+
+
+def safe_rsqrt(x: Tensor) -> Tensor:
+    """1/√x, with value and gradient 0 where x ≤ 0."""
+    return x.masked_fill(x <= 0, torch.inf).rsqrt()
 
 
 def eye(size: int, like: Tensor) -> Tensor:
@@ -54,7 +45,7 @@ def outer(vector: Tensor) -> Tensor:
 def cholesky(matrix: Tensor) -> Tensor:
     """The lower factor; NaN where there is none, because `cholesky_ex` would leave a finite, wrong one."""
     factor, info = torch.linalg.cholesky_ex(matrix)
-    return factor + torch.where(info == 0, 0.0, torch.nan)[..., None, None]
+    return factor.masked_fill((info != 0)[..., None, None], torch.nan)
 
 
 def solve(matrix: Tensor, columns: Tensor) -> Tensor:
@@ -90,5 +81,17 @@ def ridge(U: Tensor, select: Tensor) -> Tensor:
     """(I + U Uᴴ)⁻¹ U select = U (I + Uᴴ U)⁻¹ select, by whichever system is smaller."""
     rows, columns = U.shape[-2:]
     if rows < columns:
-        return torch.cholesky_solve(U @ select, cholesky(U @ U.mH + eye(rows, U)))
-    return U @ torch.cholesky_solve(select, cholesky(U.mH @ U + eye(columns, U)))
+        return solve_hermitian(U @ U.mH + eye(rows, U), U @ select)
+    return U @ solve_hermitian(U.mH @ U + eye(columns, U), select)
+
+
+def inverse_hermitian(matrix: Tensor) -> Tensor:
+    """The inverse of positive definite matrices; NaN for others, where `cholesky_inverse` would read the device."""
+    root = inverse_lower(cholesky(matrix))
+    return root.mH @ root
+
+
+def solve_hermitian(matrix: Tensor, columns: Tensor) -> Tensor:
+    """matrix⁻¹ columns for positive definite matrices; NaN for others."""
+    root = cholesky(matrix)
+    return torch.linalg.solve_triangular(root.mH, solve_lower(root, columns), upper=True)

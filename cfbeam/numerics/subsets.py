@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from cfbeam.numerics.linalg import has_values
+from cfbeam.numerics.checks import has_values
 
 
 def members(mask: Tensor) -> Tensor:
@@ -30,7 +30,7 @@ def put(x: Tensor, index: Tensor, length: int) -> Tensor:
     """The inverse of `take`: `x` placed at `index` among `length` zeros."""
     rows = x.flatten(0, index.ndim - 1)
     full = rows.new_zeros(index.shape[:-1].numel() * length, *rows.shape[1:])
-    return full.index_copy_(0, _flat(index, length), rows).unflatten(0, (*index.shape[:-1], length))
+    return full.index_copy(0, _flat(index, length), rows).unflatten(0, (*index.shape[:-1], length))
 
 
 def take_blocks(x: Tensor, index: Tensor) -> Tensor:

@@ -9,13 +9,15 @@ from torch import Tensor, nn
 
 from cfbeam.errors import check_choice
 from cfbeam.metrics.moments import Moments
+from cfbeam.network.gains import estimate_gain
 from cfbeam.numerics.linalg import abs2, safe_divide, safe_sqrt, solve
 
-SPLITS = {"proportional": 1.0, "sqrt": 0.5, "equal": 0.0}
+_EXPONENTS = {"proportional": 1.0, "sqrt": 0.5, "equal": 0.0}
+SPLITS = (*_EXPONENTS, "estimate")
 
 
 def _peak_load(moments: Moments, coefficients: Tensor) -> Tensor:
-    return moments.ap_power(coefficients).amax(-1)[..., None, None] / moments.setup.downlink_limit
+    return (moments.ap_power(coefficients) / moments.setup.downlink_limit).amax(-1)[..., None, None]
 
 
 def within_limits(moments: Moments, coefficients: Tensor) -> Tensor:
@@ -29,22 +31,40 @@ def up_to_limits(moments: Moments, coefficients: Tensor) -> Tensor:
 
 
 class DownlinkPower(nn.Module):
-    """A policy from a scheme's moments and uplink decoding weights `[..., G, K]` to μ `[..., G, K]`.
+    """A policy from a scheme's `Moments` and uplink decoding weights `[..., G, K]` to μ `[..., G, K]`.
+
+    A plain module from gains to power shares will do as well; see `Simulation`.
 
     Attributes:
         fitted: whether μ is tuned to the moments, and so has to be scored on other draws.
+        reads_weights: whether a fitted policy uses the weights. If not, it gets ones.
     """
 
     fitted = False
+    reads_weights = True
 
     def forward(self, moments: Moments, weights: Tensor) -> Tensor:
         raise NotImplementedError
 
 
-class PowerSplit(DownlinkPower):
-    """Each AP splits its limit over its UEs in proportion to β_mk, √β_mk or 1: μ_mk = √(p_mk / E‖v_mk‖²).
+def from_shares(moments: Moments, shares: Tensor) -> Tensor:
+    """μ under which AP m spends `shares` `[..., M, K]` of its limit on UE k.
 
-    A centralised scheme gives UE k the power Σ_m p_mk, times one factor that puts the busiest AP at its limit.
+    A centralised scheme gives UE k the sum over the APs, times one factor that keeps the busiest AP's share.
+    """
+    power = moments.setup.ap_limits[..., None] * shares
+    if moments.per_ap:
+        return safe_sqrt(safe_divide(power, moments.group_norm)).to(torch.complex128)
+    coefficients = safe_sqrt(safe_divide(power.sum(-2, keepdim=True), moments.group_norm)).to(torch.complex128)
+    return up_to_limits(moments, coefficients) * safe_sqrt(shares.sum(-1).amax(-1))[..., None, None]
+
+
+class PowerSplit(DownlinkPower):
+    """Each AP splits its whole limit over its UEs: μ_mk = √(p_mk / E‖v_mk‖²), as `[..., G, K]`.
+
+    The `rule` makes p_mk proportional to β_mk (`proportional`), √β_mk (`sqrt`), 1 (`equal`), or the MMSE estimate's
+    variance γ_mk (`estimate`). A centralised scheme gives UE k the power Σ_m p_mk, times one factor that puts the
+    busiest AP at its limit.
     """
 
     def __init__(self, rule: str = "proportional") -> None:
@@ -53,13 +73,11 @@ class PowerSplit(DownlinkPower):
         self.rule = rule
 
     def forward(self, moments: Moments, weights: Tensor) -> Tensor:
-        setup, gain = moments.setup, moments.setup.gain
-        share = torch.where(gain > 0, gain, 1) ** SPLITS[self.rule] * (setup.served & (gain > 0))
-        power = setup.downlink_limit * safe_divide(share, share.sum(-1, keepdim=True))
-        if not moments.per_ap:
-            power = power.sum(-2, keepdim=True)
-        coefficients = safe_sqrt(safe_divide(power, moments.group_norm)).to(moments.mean.dtype)
-        return coefficients if moments.per_ap else up_to_limits(moments, coefficients)
+        setup = moments.setup
+        gain = estimate_gain(setup) if self.rule == "estimate" else setup.gain
+        served = setup.served if setup.soft_serving is None else setup.soft_serving
+        share = gain.masked_fill(gain <= 0, 1) ** _EXPONENTS.get(self.rule, 1.0) * (served * (gain > 0))
+        return from_shares(moments, safe_divide(share, share.sum(-1, keepdim=True)))
 
 
 class DualityPower(DownlinkPower):

@@ -5,10 +5,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from cfbeam.errors import check_count
+from cfbeam.errors import InputError, check_count
 from cfbeam.estimators.statistics import Statistics
 from cfbeam.metrics.moments import Coupling
-from cfbeam.numerics.linalg import has_values, safe_divide
+from cfbeam.network.setup import Setup
+from cfbeam.numerics.checks import has_values, read, require
+from cfbeam.numerics.linalg import safe_divide
 
 Probe = Callable[[Tensor], Coupling]
 _FLOOR = 1e-9  # of the limit; a UE at exactly 0 would have no combiner, and so no way back
@@ -59,13 +61,16 @@ class OptimizedPower(nn.Module):
         links = probe(power)
         active = links.uplink_sinr(power) > 0
         record = score = self._score(links.uplink_sinr(power), active)
+        moving = torch.ones_like(score, dtype=torch.bool)  # a setup that has settled ignores the rounds of the others
         for _ in range(self.rounds):
             for _ in range(200):
                 power = torch.maximum(self._step(links, power, limit, active), _FLOOR * limit)
             links, previous = probe(power), score
             score = self._score(links.uplink_sinr(power), active)
-            best, record = torch.where((score > record)[..., None], power, best), torch.maximum(score, record)
-            if has_values(score) and not ((score - previous).abs() > 2e-4 * score).any():
+            better = moving & (score > record)
+            best, record = torch.where(better[..., None], power, best), torch.where(better, score, record)
+            moving = moving & ((score - previous).abs() > 2e-4 * score)
+            if has_values(moving) and not read(moving.any())[0]:
                 break
         return best
 
@@ -96,3 +101,11 @@ class SumSEPower(OptimizedPower):
         benefit = safe_divide(links.signal, disturbance + power * links.signal)
         harm = (links.leakage * safe_divide(power * benefit, disturbance)[..., None]).sum(-2)
         return torch.where(harm > 0, power * safe_divide(benefit, harm), limit).minimum(limit)
+
+
+def checked_power(power: Tensor, setup: Setup) -> Tensor:
+    if not isinstance(power, Tensor) or power.shape != setup.power.shape or not power.is_floating_point():
+        raise InputError(f"an uplink power policy must return real powers of shape {list(setup.power.shape)}")
+    allowed = (power >= 0) & (power <= setup.power * (1 + 1e-6))
+    require(allowed, "an uplink power policy returned NaN, a negative power or more than setup.power")
+    return power

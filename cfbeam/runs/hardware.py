@@ -14,7 +14,6 @@ from torch import nn
 from cfbeam.combiners.base import as_combiner
 from cfbeam.errors import InputError
 from cfbeam.network.scenario import Scenario
-from cfbeam.numerics.blockwise import chunk_sizes
 from cfbeam.runs.options import Options
 
 
@@ -92,7 +91,7 @@ def setup_bytes(point: Scenario, schemes: Iterable[nn.Module], dependent_aps: bo
     statistics = M * N * N * (10 * K + 4 * point.pilots)
     moments = M * K * K * (5 + 2 * local + point.clusters * min(point.pilots, K))
     across_aps = dependent_aps * K * M * M * (4 + 2 * local)
-    chunk = chunk_sizes(1024, M * K * N)[0] * (M * N * (5 * K + N) + 2 * K * K)
+    chunk = 128 * (M * N * (5 * K + N) + 2 * K * K)
     kept = kept_blocks * M * K * (6 * N + K)
     own = max((combiner.workspace(M, K, N) for combiner in combiners), default=0)
     return 16.0 * (shadowing + statistics + moments + across_aps + chunk + kept + own)

@@ -12,6 +12,7 @@ from cfbeam.errors import InputError
 from cfbeam.estimators.draws import Draws
 from cfbeam.network.scenario import Scenario
 from cfbeam.network.setup import Setup
+from cfbeam.numerics.random import Seeds
 from cfbeam.runs.names import DOWNLINK_POWERS, ESTIMATORS
 from cfbeam.runs.options import Options
 from cfbeam.simulation import Simulation
@@ -36,7 +37,9 @@ def try_out(name: str, model: nn.Module, trial: Simulation, setup: Setup) -> lis
     statistics = trial.estimator.statistics(setup.normalized(), trial.channel, trial.dtype)
     try:
         combiner = for_dtype(as_combiner(model), trial.dtype)
-        white_vectors(combiner, next(iter(Draws(statistics, _TRIAL_BLOCKS, 0))).csi, combiner.prepare(statistics))
+        white_vectors(
+            combiner, next(iter(Draws(statistics, _TRIAL_BLOCKS, Seeds((0,))))).csi, combiner.prepare(statistics)
+        )
     except InputError as error:
         raise InputError(f"{name}: {error}") from error
     check_locality(model, statistics, name)

@@ -37,7 +37,7 @@ class Networks:
         if options.setup_file and len(files) > 1:
             raise InputError("give --setup-file or position files, not both")
         self.file = SetupFile(options.setup_file, options.map) if options.setup_file else None
-        self.positions = {name: load_positions(files[name]) for name in _POSITIONS if name in files}
+        self.positions: dict[str, Any] = {name: load_positions(files[name]) for name in _POSITIONS if name in files}
         self.points = self._file_points(self.file, options) if self.file else self._drawn_points(options)
         self.channels = self._channels(options)
         self.notes = _supplied(self.file, self.points[0], options) if self.file else []

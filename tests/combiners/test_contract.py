@@ -2,11 +2,10 @@
 
 import pytest
 import torch
+from counting import counting
 from helpers import CHANNELS, DOUBLE, close, draw, random_setup, rng
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import cfbeam
-from cfbeam.numerics import blockwise
 from cfbeam.runs.names import SCHEMES
 
 
@@ -122,23 +121,11 @@ def test_every_tensor_stays_on_the_device(combiner, clusters, device):
     assert {(se.device.type, se.shape) for se in (*outcome.se.values(), general)} == {(device, (3,))}
 
 
-class HostWaits(TorchDispatchMode):
-    """Counts the operations that make a GPU wait for the host."""
-
-    count = 0
-    NAMES = ("_local_scalar_dense", "nonzero", "_linalg_check_errors", "equal", "masked_select", "lift_fresh")
-
-    def __torch_dispatch__(self, operation, types, arguments=(), options=None):
-        self.count += operation.overloadpacket.__name__ in self.NAMES
-        return operation(*arguments, **(options or {}))
-
-
 @pytest.mark.parametrize("estimator", [cfbeam.MMSEEstimator(), cfbeam.PhaseUnawareEstimator()], ids=["mmse", "other"])
-def test_the_block_loop_never_waits_for_the_host(combiner, clusters, estimator, monkeypatch):
-    monkeypatch.setattr(blockwise, "_MOST_CHUNK_BLOCKS", 32)
+def test_the_block_loop_never_waits_for_the_host(combiner, clusters, estimator):
     setup, counts = random_setup(aps=2, ues=3, clusters=clusters), []
     for blocks in (32, 96):
-        with HostWaits() as waits:
-            cfbeam.Simulation(CHANNELS["rician-random"], estimator=estimator, blocks=blocks)(setup, combiner)
-        counts.append(waits.count)
+        with counting() as waits:
+            cfbeam.Simulation(CHANNELS["rician-random"], estimator=estimator, blocks=blocks, chunk=32)(setup, combiner)
+        counts.append(waits.reads.total() + waits.operations["lift_fresh"])
     assert counts[0] == counts[1] > 0

@@ -2,14 +2,19 @@ import pytest
 import torch
 from helpers import DOUBLE, close, rng
 
-from cfbeam.numerics import blockwise, fused
+from cfbeam.functional.systems import Clusters
+from cfbeam.numerics import blockwise, kernels
 from cfbeam.numerics.linalg import psd_factor
-from cfbeam.numerics.random import derive_seed
+from cfbeam.numerics.mmse_sums import mmse_sums
+from cfbeam.numerics.random import derive_seed, piece_sizes
+from cfbeam.numerics.superposition import superpose
 
 
 @pytest.fixture(params=["fused", "plain"])
 def path(request, monkeypatch):
-    monkeypatch.setattr(blockwise, "_kernels", lambda *_: fused if request.param == "fused" else None)
+    monkeypatch.setenv("CFBEAM_FUSED", "1" if request.param == "fused" else "0")
+    for name in ("LEAST_ENTRIES", "COMPILE_SECONDS", "_LEAST_BLOCKS"):
+        monkeypatch.setattr(kernels, name, 0)
 
 
 @pytest.mark.parametrize("dtype", [torch.complex64, DOUBLE])
@@ -31,46 +36,91 @@ def test_operations_match_their_equations(path, shape, dtype):
     check(blockwise.local_mmse(h, p[..., None, :]).mT, torch.linalg.inv(torch.eye(N) + HP @ H.mH) @ HP)
 
     stacked = H.flatten(-3, -2)
-    Z, V = blockwise.joint_mmse(h, p.sqrt(), vectors=True)
+    error, Z, V = blockwise.joint_mmse(h, p.sqrt(), True)
     check(Z, torch.linalg.inv(torch.eye(K) + P.sqrt() @ stacked.mH @ stacked @ P.sqrt()))
+    check(error, Z.diagonal(0, -2, -1).real)
+    check(blockwise.joint_mmse(h, p.sqrt(), False)[0], error)
     check(V.mT.flatten(-3, -2), stacked @ torch.linalg.inv(stacked.mH @ stacked + P.inverse()))
 
     gains = v.conj() @ H
-    for pairs in (False, True):
-        sums = blockwise.Correlation.zeros(v, h, pairs)
-        for _ in range(2):
-            blockwise.correlate(v, h, p, sums)
-        check(sums.gain.to(dtype), 2 * gains.sum(0))
-        check(sums.received.to(p.dtype), 2 * (gains.abs().square() * p[..., None, None, :]).sum((0, -1)))
-    check(sums.square.to(p.dtype), 2 * gains.abs().square().sum(0))
+    (gain, square), (again, received) = blockwise.pair_sums(v, h), blockwise.received_sums(v, h, p)
+    check(torch.stack([gain, again]).to(dtype), gains.sum(0).expand(2, *gain.shape))
+    check(received.to(p.dtype), (gains.abs().square() * p[..., None, None, :]).sum((0, -1)))
+    check(square.to(p.dtype), gains.abs().square().sum(0))
+    serving = random(*shape[1:-1]).real > -0.5
+    joint, energy = blockwise.joint_gains(v * serving[..., None], h, serving)
+    check(joint, (gains * serving[..., None]).sum(-3))
+    check(energy, (v.abs().square().sum(-1) * serving).sum(-2))
     check(blockwise.outer_sum(v), torch.einsum("b...i,b...j->...ij", v, v.conj()))
 
     G, z, phase = random(*shape[1:], N), random(*shape[:-2], 2, N), random(*shape[:-1])
     index = (torch.arange(K) % 2).expand(p.shape)
     scattered = (G @ z[..., torch.arange(K) % 2, :, None])[..., 0]
-    check(blockwise.superpose(G, z, index, h[0], phase), scattered + h[0] * phase[..., None])
-    check(blockwise.superpose(G, z, index, h[0], None), scattered + h[0])
+    check(superpose(z, G, index, h[0], phase), scattered + h[0] * phase[..., None])
+    check(superpose(z, G, index, h[0], None), scattered + h[0])
 
 
-@pytest.mark.parametrize("pairs", [False, True])
-@pytest.mark.parametrize("diagonal", [False, True])
+def literal_sums(h, S, p, wanted):
+    H, S = h.mT, S if S.is_complex() else S.diag_embed() + 0j
+    V = torch.linalg.inv(torch.eye(h.shape[-1]) + H @ S @ H.mH) @ H @ S
+    gains = V.mH @ H
+    second = (gains.abs().square() * p[..., None, None, :]).sum((0, -1)) + V.abs().square().sum((0, -2))
+    pairs = gains.abs().square().sum(0), torch.einsum("b...ik,b...jk->...kij", V, V.conj())
+    return gains.sum(0), *{"gain": (), "second": (second,), "pairs": pairs}[wanted]
+
+
+def mmse_inputs(shape):
+    generator, K = rng(), shape[-2]
+    h, root = (torch.randn(size, dtype=DOUBLE, generator=generator) for size in (shape, (*shape[1:-2], K, K)))
+    return h.requires_grad_(), root.requires_grad_(), (0.5 + root[..., 0, 0, :].abs()).detach().requires_grad_()
+
+
+WANTED = pytest.mark.parametrize("wanted", ["gain", "second", "pairs"])
+PRIORS = pytest.mark.parametrize(
+    "prior", [lambda root, p: root @ root.mH, lambda root, p: p[..., None, :]], ids=["S", "P"]
+)
+
+
+@WANTED
+@PRIORS
 @pytest.mark.parametrize("shape", [(32, 7, 40, 4), (21, 2, 7, 5, 3), (1, 1, 1, 1), (70, 2, 19, 20)])
-def test_the_sums_of_mmse_vectors(path, shape, diagonal, pairs):
-    generator, (*_, K, N) = rng(), shape
-    h = torch.randn(shape, dtype=DOUBLE, generator=generator)
-    root = torch.randn(*shape[1:-2], K, K, dtype=DOUBLE, generator=generator)
-    H, p = h.mT, root[..., 0, 0, :].abs()
-    S = p[..., None, :].diag_embed().to(DOUBLE) if diagonal else root @ root.mH
-    V = torch.linalg.inv(torch.eye(N) + H @ S @ H.mH) @ H @ S
-    gains, outer = V.mH @ H, torch.einsum("b...ik,b...jk->...kij", V, V.conj())
+def test_the_sums_of_mmse_vectors_and_their_adjoint(path, shape, prior, wanted):
+    h, root, p = inputs = mmse_inputs(shape)
+    ours, literal = (sums(h, prior(root, p), p, wanted) for sums in (mmse_sums, literal_sums))
+    pulls = [torch.randn(x.shape, dtype=x.dtype, generator=rng(1)) for x in literal]
+    gradients = (torch.autograd.grad(x, inputs, pulls, materialize_grads=True) for x in (ours, literal))
+    for found, expected in (*zip(ours, literal, strict=True), *zip(*gradients, strict=True)):
+        close(found, expected, 1e-8)
 
-    sums = blockwise.Correlation.zeros(h, h, pairs)
-    norms = blockwise.correlate_mmse(h, p[..., None, :] if diagonal else S, p, sums)
-    close(norms, outer if pairs else V.abs().square().sum((0, -2)), 1e-10)
-    close(sums.gain, gains.sum(0), 1e-10)
-    close(sums.received, (gains.abs().square() * p[..., None, None, :]).sum((0, -1)), 1e-10)
-    if pairs:
-        close(sums.square, gains.abs().square().sum(0), 1e-10)
+
+@WANTED
+@PRIORS
+def test_gradcheck_of_the_adjoints(path, prior, wanted):
+    h, root, p = mmse_inputs((5, 2, 3, 2))
+    z, index, phase = h.detach()[:, :, :2], torch.tensor([1, 0, 1]), h.detach()[..., 0].sgn()
+
+    def sums(factor, offset, root, p):
+        return mmse_sums(
+            superpose(z, factor, index, offset, phase if wanted != "gain" else None), prior(root, p), p, wanted
+        )
+
+    inputs = (h.detach()[:2].movedim(0, -1).clone().requires_grad_(), h.detach()[2].clone().requires_grad_(), root, p)
+    assert torch.autograd.gradcheck(sums, inputs, fast_mode=True)
+    assert torch.autograd.gradgradcheck(sums, inputs, fast_mode=True)
+
+
+def test_each_ue_solves_the_system_of_its_cluster(path):
+    generator = rng()
+    h, root = (torch.randn(size, dtype=DOUBLE, generator=generator) for size in ((19, 2, 9, 4, 3), (2, 9, 3, 3)))
+    serves, counted = (torch.rand(2, 4, size, generator=generator) > 0.4 for size in (9, 4))
+    counted, power, noise = counted | torch.eye(4).bool(), 0.5 + h[0, :, 0, :, 0].abs(), root @ root.mH + torch.eye(3)
+    serves[1, 2] = False
+    v = Clusters.of(serves, counted, power, noise, None).vectors(h)
+    assert not v[:, 1, :, 2].any()
+    for s, k in ((0, 0), (0, 3), (1, 1)):
+        H = h[:, s, serves[s, k]].mT.flatten(1, 2)
+        system = (H * power[s] * counted[s, k]) @ H.mH + torch.block_diag(*noise[s, serves[s, k]])
+        close(v[:, s, serves[s, k], k].flatten(1), power[s, k] * (system.inverse() @ H)[..., k])
 
 
 def test_a_failed_factorisation_is_nan(path):
@@ -78,10 +128,10 @@ def test_a_failed_factorisation_is_nan(path):
     assert blockwise.local_mmse(h, -torch.ones(1, 1, dtype=torch.float64)).isnan().all()
 
 
-def test_chunks_cover_the_blocks_and_do_not_grow():
-    sizes = blockwise.chunk_sizes(100_001, 12_800)
-    assert sum(sizes) == 100_001
-    assert max(sizes) == max(blockwise.chunk_sizes(1000, 12_800))
+def test_pieces_cover_the_blocks_and_keep_their_released_sizes():
+    cpu = torch.device("cpu")
+    assert sum(piece_sizes(100_001, 12_800, cpu)) == 100_001
+    assert [piece_sizes(5000, entries, cpu)[0] for entries in (10**6, 12_800, 800, 8)] == [32, 32, 480, 1024]
 
 
 @pytest.mark.parametrize("rank", [0, 1, 3])

@@ -9,6 +9,7 @@ import cfbeam
 from cfbeam.estimators.draws import Draws
 from cfbeam.metrics.decoding import decoding_weights, uplink_sinr
 from cfbeam.metrics.measure import Prepared, measure
+from cfbeam.numerics.random import Seeds
 from cfbeam.runs.names import DOWNLINK_POWERS
 
 CHANNEL = CHANNELS["rician-random"]
@@ -19,7 +20,9 @@ SCORES = {"max-min": lambda sinr: sinr.log1p().amin(-1), "sum-se": lambda sinr: 
 def measured(setup, combiner, power=None):
     statistics = cfbeam.MMSEEstimator().statistics(setup, CHANNEL, DOUBLE)
     statistics = statistics if power is None else statistics.with_power(power)
-    (moments,) = measure([Prepared.of(combiner, statistics)], Draws(statistics, 200, 0), pairs=True, decoding="lsfd")
+    (moments,) = measure(
+        [Prepared.of(combiner, statistics)], Draws(statistics, 200, Seeds((0,))), pairs=True, decoding="lsfd"
+    )
     return moments, decoding_weights(moments, "lsfd")
 
 

@@ -1,12 +1,10 @@
 """A Numba value that holds one complex number from each of LANES blocks, in SIMD registers.
 
-With it the kernels in `fused` read like scalar code and do not depend on the compiler's loop vectoriser. LLVM
+With it the kernels read like scalar code and do not depend on the compiler's loop vectoriser. LLVM
 splits the registers to fit any CPU.
 """
 
-import zlib
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 from llvmlite import ir
@@ -15,7 +13,6 @@ from numba.core import cgutils, codegen
 from numba.extending import intrinsic, models, register_model
 
 LANES = 16 if "+avx512f" in codegen.get_host_cpu_features() else 8  # one register each; wider packs would spill
-REVISION = f"{LANES}_{zlib.crc32(Path(__file__).read_bytes()):x}"
 _INT = ir.IntType(32)
 
 

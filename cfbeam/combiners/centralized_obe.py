@@ -1,0 +1,91 @@
+"""The centralised optimal bilinear equaliser, in closed form."""
+
+import torch
+from torch import Tensor
+
+from cfbeam.combiners import counts
+from cfbeam.combiners.obe import LOAD, DistributedOBE, received_frame
+from cfbeam.errors import InputError
+from cfbeam.estimators.statistics import Estimate, Statistics
+from cfbeam.numerics.blockwise import split_aps, stack_aps
+from cfbeam.numerics.checks import has_values, read
+from cfbeam.numerics.linalg import eye, inverse_hermitian, outer, safe_rsqrt, safe_sqrt, solve, trace
+
+MOST_ANTENNAS = 512
+
+
+class CentralizedOBE(DistributedOBE):
+    """Centralised OBE (Wang et al., arXiv 2407.18531): v_k = B_k ĥ_k over all MN antennas, as `[B, ..., M, K, N]`.
+
+    B_k is fixed per setup and maximises UE k's UatF SINR. That Rayleigh quotient's matrix, of size (MN)², is a
+    Kronecker product plus rank 2K, so each UE needs two MN×MN inverses and one system of size 2K.
+
+    Only fixed LoS paths correlate different APs' estimates. With them, MN must be at most 512. Without them, B_k is
+    block-diagonal and equals the distributed OBE, at any size.
+    """
+
+    local = False
+    _counts = counts.CENTRALIZED_OBE
+
+    def prepare(self, statistics: Statistics) -> Tensor:
+        setup = statistics.setup
+        if statistics.random_phase or (has_values(setup.los) and not read((setup.los != 0).any())[0]):
+            return super().prepare(statistics)
+        if (antennas := setup.aps * setup.antennas) > MOST_ANTENNAS:
+            raise InputError(
+                f"with fixed LoS phases the centralised OBE takes at most {MOST_ANTENNAS} antennas in all, not "
+                f"MN = {antennas}. The distributed one, obe, has no such limit"
+            )
+        rewhiten, los, explained = received_frame(statistics)
+        B = torch.stack([_equalizer(statistics, los, explained, k) for k in range(setup.ues)], -3)
+        return statistics.cast((rewhiten.mH[..., None, :, :, :] @ B.unflatten(-2, (setup.aps, -1))).flatten(-3, -2))
+
+    def combine(self, csi: Estimate, prepared: Tensor) -> Tensor:
+        if prepared.ndim > csi.setup.los.ndim:
+            return super().combine(csi, prepared)
+        return split_aps((prepared @ stack_aps(csi.white).movedim(0, -1)).movedim(-1, 0), csi.setup.antennas)
+
+    def workspace(self, aps: int, ues: int, antennas: int) -> int:
+        return super().workspace(aps, ues, antennas) + 5 * ues * min(aps * antennas, MOST_ANTENNAS) ** 2
+
+
+def _block_diagonal(blocks: Tensor) -> Tensor:
+    """From `[..., M, N, N]` to `[..., MN, MN]`."""
+    return torch.einsum("mn,...mij->...minj", eye(blocks.shape[-3], blocks), blocks).flatten(-2).flatten(-3, -2)
+
+
+def _equalizer(statistics: Statistics, los: Tensor, explained: Tensor, k: int) -> Tensor:
+    """B_k `[..., MN, MN]`.
+
+    E[√p_l h_l ĥ_kᴴ] is D_l + a_l bᴴ, with D_l block-diagonal, a_l the LoS path and b the mean of ĥ_k. With C and Γ the
+    second moments of the received signal and of ĥ_k, B_k = C⁻¹ Σ_l (α_l D_l + β_l a_l bᴴ) Γ⁻¹.
+    """
+    setup, (M, K, N) = statistics.setup, los.shape[-3:]
+    served, amplitude = setup.served[..., k, None, None], safe_sqrt(setup.power)[..., None, :, None]
+    scale = safe_rsqrt(trace(statistics.white_second_moment[..., k, :, :]))[..., None, None] * served
+    factor, b = (
+        statistics.white_factor[..., k, :, :] * scale,
+        (statistics.white_mean[..., k, :] * scale[..., 0]).flatten(-2),
+    )
+    a = stack_aps(los * amplitude * served).mT
+    D = (explained @ factor.mH[..., None, :, :]) * (amplitude * statistics.coupled[..., None, k, :, None])[..., None]
+
+    identity, other_aps = eye(M * N, los), 1 - _block_diagonal(los.new_ones(M, N, N))
+    C_inverse = inverse_hermitian(identity + (a @ a.mH) * other_aps)
+    gamma_inverse = inverse_hermitian(_block_diagonal(factor @ factor.mH) + outer(b) + LOAD * identity)
+
+    def blocks(matrix: Tensor) -> Tensor:
+        return matrix.unflatten(-1, (M, N)).unflatten(-3, (M, N))
+
+    left = torch.einsum("...minj,...nljb->...mlinb", blocks(C_inverse), D)
+    both = torch.einsum("...mlinb,...nbmc->...mlic", left, blocks(gamma_inverse))
+    w, C_a = gamma_inverse @ b[..., None], C_inverse @ a
+    among_d = stack_aps(D.flatten(-2)).conj() @ stack_aps(both.flatten(-2)).mT
+    mixed = stack_aps((D @ w.unflatten(-2, (M, 1, N)))[..., 0]).conj() @ C_a
+    among_los = (b[..., None, :].conj() @ w) * (a.mH @ C_a)
+    upper, lower = torch.cat([among_d, mixed], -1), torch.cat([mixed.mH, among_los], -1)
+    # The second moments hold the means' products, less those of the LoS parts, which the Kronecker product has.
+    system = torch.cat([upper + lower, upper], -2) + eye(2 * K, los)
+    alpha, beta = solve(system, eye(K, los)[:, k, None].repeat(2, 1)).split(K, -2)
+    inner = _block_diagonal((D * alpha[..., None, :, :, None]).sum(-3)) + (a @ beta) * b[..., None, :].conj()
+    return (C_inverse @ inner @ gamma_inverse) * scale.expand(*scale.shape[:-1], N).flatten(-3)[..., None, :]

@@ -1,0 +1,28 @@
+"""The small-cell network that cell-free ones are compared with."""
+
+from torch import Tensor
+
+from cfbeam.combiners import counts
+from cfbeam.combiners.base import Combiner
+from cfbeam.errors import InputError
+from cfbeam.estimators.statistics import Estimate
+from cfbeam.network.gains import small_cell_aps
+from cfbeam.network.setup import Setup
+
+
+class SmallCell(Combiner):
+    """Small cells as in Ngo et al. 2017, for N = 1 and Rayleigh fading: each UE has the best free AP to itself.
+
+    With G_kl the gain from sender l to receiver k and w_k the variance of the receiver's estimate, the rate is
+    exp(1/s_k) E₁(1/s_k) / ln 2 for s_k = p_k w_k / (Σ_l p_l G_kl − p_k w_k + σ²). Pilots go both ways, so the pre-log
+    factor is 1 − 2τ_p/τ_c. The K active APs share the power of all M. `Simulation` scores it in closed form.
+    """
+
+    local = True
+    _counts = counts.NOTHING
+
+    def network(self, setup: Setup) -> Setup:
+        return setup.replace(serving=small_cell_aps(setup))
+
+    def combine(self, csi: Estimate, prepared: None) -> Tensor:
+        raise InputError("small cells have a closed form and no vectors; score them with Simulation")

@@ -1,0 +1,83 @@
+"""Local zero forcing on the pilot signals (Interdonato, Karlsson, Björnson and Larsson, 2020)."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from cfbeam.combiners import counts
+from cfbeam.combiners.base import Combiner
+from cfbeam.errors import InputError
+from cfbeam.estimators.statistics import Estimate, Statistics
+from cfbeam.network.clusters import leading_share
+from cfbeam.network.setup import Setup
+from cfbeam.numerics.linalg import abs2, safe_divide, safe_sqrt, solve_hermitian
+
+
+class _Nulling(NamedTuple):
+    to_pilots: Tensor  # from the estimates to the nulled pilots' signals of variance 1  [..., M, K, τ_p]
+    to_ues: Tensor  # from the columns of their pseudo-inverse to the strong UEs' vectors  [..., M, K, τ_p]
+    weak: Tensor  # [..., M, K, 1]
+    load: Tensor  # 1 for pilots that are not nulled  [..., M, τ_p, τ_p]
+
+
+def on_pilots(setup: Setup) -> Tensor:
+    """`[..., K, τ_p]`: 1 at each UE's pilot."""
+    return (setup.pilots[..., None] == torch.arange(setup.tau_p, device=setup.device)).to(setup.power.dtype)
+
+
+class FullPilotZF(Combiner):
+    """Full-pilot ZF: v_mk = (N − τ) √γ_mk Z_m (Z_mᴴZ_m)⁻¹ e_t(k), as `[B, ..., M, K, N]`.
+
+    Z_m holds the normalised estimates of the τ pilots in use, and γ_mk is the variance of ĥ_mk per antenna. Each AP
+    nulls every other pilot, so N must exceed τ_p.
+    """
+
+    local = True
+    _counts = counts.LOCAL_ZF
+
+    def nulled(self, setup: Setup) -> Tensor:
+        """`[..., M, τ_p]` bool: the pilots on which each AP spends a dimension."""
+        if setup.antennas <= min(setup.tau_p, setup.ues):
+            raise InputError(
+                f"full-pilot ZF needs more antennas than pilots, not N = {setup.antennas} with tau_p = {setup.tau_p}. "
+                "Its protective partial form, ppzf, takes any N"
+            )
+        return _heard(setup) @ on_pilots(setup) > 0
+
+    def prepare(self, statistics: Statistics) -> _Nulling:
+        setup, nulled = statistics.setup, self.nulled(statistics.setup)
+        size = safe_sqrt((abs2(statistics.factor).sum((-2, -1)) + abs2(statistics.mean).sum(-1)) / setup.antennas)
+        strong = on_pilots(setup)[..., None, :, :] * nulled[..., None, :]
+        to_pilots = safe_divide(strong, (strong * size[..., None]).sum(-2, keepdim=True))
+        to_ues = strong * (size * (setup.antennas - nulled.sum(-1, keepdim=True)))[..., None]
+        load = (1e-12 + ~nulled).double().diag_embed()
+        return _Nulling(to_pilots + 0j, to_ues + 0j, 1 - strong.sum(-1, keepdim=True), load)
+
+    def combine(self, csi: Estimate, prepared: _Nulling) -> Tensor:
+        h = csi.h_hat.to(torch.complex128)
+        Z, weak = h.mT @ prepared.to_pilots, h * prepared.weak
+        return weak + (Z @ solve_hermitian(Z.mH @ Z + prepared.load, prepared.to_ues.mT - Z.mH @ weak.mT)).mT
+
+
+class ProtectivePartialZF(FullPilotZF):
+    """Protective partial ZF: `FullPilotZF` among each AP's strong pilots, and MR in their null space for the rest.
+
+    A pilot is strong if it has one of the largest served β_mk that add up to `share` of the AP's total. At most
+    N − 1 are, so with N = 1 this is MR. The output is `[B, ..., M, K, N]`.
+    """
+
+    def __init__(self, share: float = 0.95) -> None:
+        super().__init__()
+        if not 0 <= share <= 1:
+            raise InputError(f"share must be from 0 to 1, not {share}")
+        self.share = share
+
+    def nulled(self, setup: Setup) -> Tensor:
+        gain = _heard(setup) * setup.served
+        best = ((gain * leading_share(gain, self.share, -1))[..., None] * on_pilots(setup)[..., None, :, :]).amax(-2)
+        return (best > 0) & (best.argsort(dim=-1, descending=True, stable=True).argsort(-1) < setup.antennas - 1)
+
+
+def _heard(setup: Setup) -> Tensor:
+    return setup.gain.detach() * (setup.pilot_energy > 0)[..., None, :]

@@ -1,0 +1,38 @@
+"""The mathematics on plain tensors, for those who have only channels, powers and a noise level.
+
+Channels and vectors are complex `[..., M, K, N]`, and `...` is any batch. Other arguments broadcast against it from
+the right. Everything is differentiable and works under `torch.vmap` and `torch.compile(fullgraph=True)`. Values
+cannot be checked there, and `olp` and `wmmse` cannot stop early, so give them few `iterations`.
+"""
+
+from cfbeam.functional.combiners import c_mmse, gsli_mmse, l_mmse, lp_mmse, mr, p_mmse
+from cfbeam.functional.efficiency import (
+    ap_power,
+    downlink_sinr,
+    downlink_uatf_sinr,
+    spectral_efficiency,
+    uplink_sinr,
+    uplink_uatf_sinr,
+)
+from cfbeam.functional.precoders import Certified, mrt, olp, rzf, wmmse, zf
+
+__all__ = [
+    "Certified",
+    "ap_power",
+    "c_mmse",
+    "downlink_sinr",
+    "downlink_uatf_sinr",
+    "gsli_mmse",
+    "l_mmse",
+    "lp_mmse",
+    "mr",
+    "mrt",
+    "olp",
+    "p_mmse",
+    "rzf",
+    "spectral_efficiency",
+    "uplink_sinr",
+    "uplink_uatf_sinr",
+    "wmmse",
+    "zf",
+]

@@ -1,0 +1,73 @@
+"""What follows from a setup without drawing a block: the quality of its estimates, faint UEs, and small cells."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from cfbeam.errors import InputError
+from cfbeam.network.setup import Setup
+from cfbeam.numerics.linalg import abs2, eye, safe_sqrt, solve_hermitian, trace
+
+_FAINT = 10**-1.5  # an SNR of −15 dB
+MOSTLY = 0.9  # the share of UEs that must be faint for a warning
+
+
+def estimate_factors(setup: Setup, gain: Tensor) -> tuple[Tensor, Tensor]:
+    """f and r `[..., M, K]`. For R = βI and MMSE estimation, E ĥ_mkᴴh_ml = N f_mk r_ml on a shared pilot."""
+    sent = safe_sqrt(setup.pilot_energy)[..., None, :] * gain
+    received = (setup.pilot_energy[..., None, :] * gain) @ setup.pilot_overlap + setup.noise_power
+    return sent / received, sent
+
+
+def estimate_matrices(setup: Setup) -> tuple[Tensor, Tensor]:
+    """For any R: A_mk = √(τ_p q_k) Ψ_mk⁻¹R_mk, and the MMSE estimate's covariance Γ_mk, both `[..., M, K, N, N]`."""
+    R, amplitude = setup.R, safe_sqrt(setup.pilot_energy)[..., None, :, None, None]
+    heard = (setup.pilot_overlap * setup.pilot_energy[..., None, :]).to(R.dtype)[..., None, :, :] @ R.flatten(-2)
+    A = amplitude * solve_hermitian(heard.view(R.shape) + setup.noise_power * eye(setup.antennas, R), R)
+    return A, amplitude * R @ A
+
+
+def estimate_gain(setup: Setup) -> Tensor:
+    """γ_mk = E‖ĥ_mk‖²/N `[..., M, K]` under MMSE estimation."""
+    if (gain := setup.uncorrelated) is None:
+        return (trace(estimate_matrices(setup)[1]) + abs2(setup.los).sum(-1)) / setup.antennas
+    own, sent = estimate_factors(setup, gain)
+    return own * sent + (setup.gain - gain)
+
+
+def faint_ues(setup: Setup, link: str) -> Tensor:
+    """`[..., K]` bool: UEs that are far below the noise even with every antenna and no interference."""
+    power = setup.power[..., None, :] if link == "uplink" else setup.ap_limits[..., None]
+    return (setup.gain.detach() * power).sum(-2) < _FAINT * setup.noise_power / setup.antennas
+
+
+class SmallCells(NamedTuple):
+    """K scalar links, each between a UE and an AP of its own."""
+
+    serving: Tensor  # [..., M, K] bool
+    gain: Tensor  # G_kl, from the sender of link l to the receiver of link k  [..., K, K]
+    estimate: Tensor  # w_k, the variance of the receiver's estimate  [..., K]
+    limit: Tensor  # each sender's power in watts  [..., K]
+
+
+def small_cell_aps(setup: Setup) -> Tensor:
+    """`[..., M, K]` bool: in turn, each UE takes the free AP with the largest gain."""
+    if setup.ues > setup.aps:
+        raise InputError(f"small cells need an AP for each UE, and there are {setup.aps} APs for {setup.ues} UEs")
+    gain, taken, columns = setup.gain.detach(), torch.zeros_like(setup.served[..., 0]), []
+    for k in range(setup.ues):
+        best = gain[..., k].masked_fill(taken, -1).argmax(-1, keepdim=True)
+        columns.append(torch.zeros_like(taken).scatter(-1, best, True))
+        taken = taken | columns[-1]
+    return torch.stack(columns, -1)
+
+
+def small_cells(setup: Setup, serving: Tensor, link: str) -> SmallCells:
+    """Each receiver estimates its own channel. The K active APs share the power of all M."""
+    own = serving.to(setup.power.dtype).mT
+    gain = own @ setup.gain if link == "uplink" else (own @ setup.gain).mT
+    energy = setup.pilot_energy
+    received = (gain * setup.pilot_overlap * energy[..., None, :]).sum(-1) + setup.noise_power
+    limit = setup.power if link == "uplink" else (own @ setup.ap_limits[..., None])[..., 0] * (setup.aps / setup.ues)
+    return SmallCells(serving, gain, energy * gain.diagonal(dim1=-2, dim2=-1).square() / received, limit)

@@ -1,0 +1,55 @@
+"""Where positions are drawn, and where a cellular network's arrays stand."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from cfbeam.errors import InputError
+
+
+class Region(NamedTuple):
+    """A rectangle in metres."""
+
+    corner: tuple[float, float]
+    size: tuple[float, float]
+
+    def place(self, shares: Tensor) -> Tensor:
+        """Points `[..., 2]` of the unit square as points of this region."""
+        if self.corner == (0, 0) and self.size[0] == self.size[1]:
+            return self.size[0] * shares
+        return shares.new_tensor(self.corner) + shares.new_tensor(self.size) * shares
+
+    def __str__(self) -> str:
+        (x, y), (width, height) = self
+        return f"x from {x:.7g} to {x + width:.7g} m and y from {y:.7g} to {y + height:.7g} m"
+
+
+def in_square(positions: Tensor, side: float) -> bool:
+    return bool(((positions[..., :2] >= 0) & (positions[..., :2] <= side)).all())
+
+
+def region_around(positions: Tensor, side: float, square: bool = False) -> Region:
+    """The positions' bounding box, widened if it is a line. For one point, or if `square`, the square about them."""
+    ground = positions.detach()[..., :2].reshape(-1, 2).double()
+    low, high = ground.amin(0), ground.amax(0)
+    longest = float((high - low).max())
+    size = (high - low).clamp(min=longest / 4) if longest and not square else torch.full_like(low, side)
+    (x, y), (width, height) = ((low + high - size) / 2).tolist(), size.tolist()
+    return Region((x, y), (width, height))
+
+
+def grid(count: int) -> Tensor:
+    """The centres `[count, 2]` of equal cells that tile the unit square, as near to square as `count` allows."""
+    rows = max(rows for rows in range(1, math.isqrt(count) + 1) if count % rows == 0)
+    return torch.cartesian_prod(*((torch.arange(n, dtype=torch.float64) + 0.5) / n for n in (count // rows, rows)))
+
+
+def given_or(name: str, given: Tensor | None, drawn: Tensor) -> Tensor:
+    """`given` positions, for every setup of the batch, in place of the `drawn` ones."""
+    if given is None:
+        return drawn
+    if given.shape[:-1] not in (drawn.shape[-2:-1], drawn.shape[:-1]) or given.shape[-1] not in (2, 3):
+        raise InputError(f"{name} must have shape [{drawn.shape[-2]}, 2 or 3], not {list(given.shape)}")
+    return given.to(drawn) if given.ndim == drawn.ndim else given.to(drawn).expand(*drawn.shape[:-1], -1)

@@ -1,0 +1,55 @@
+"""How much memory a device has free, and how many blocks to take at once on it."""
+
+import math
+import os
+import re
+from contextlib import suppress
+from pathlib import Path
+
+import torch
+
+LEAST_CHUNK, _MOST_CPU_CHUNK = 32, 1024
+_CACHE_ENTRIES = 1_700_000  # per tensor, so that a chunk stays in the last-level cache
+_MOST_GPU_ENTRIES = 2**28
+_BYTES_PER_ENTRY = 640  # a dozen tensors alive in complex128, with as much again twice over to spare
+
+
+def free_bytes(device: torch.device) -> float:
+    """What this process can still take on `device`, the blocks that PyTorch has cached included."""
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    limits = [math.inf]
+    with suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with suppress(OSError):
+        limits += [1024 * int(kib) for kib in re.findall(r"MemAvailable: +(\d+)", Path("/proc/meminfo").read_text())]
+        for own in re.findall(r"^0::/(.*)$", Path("/proc/self/cgroup").read_text(), re.MULTILINE):
+            for group in (Path(own), *Path(own).parents):  # containers and SLURM limit memory here
+                with suppress(OSError, ValueError):
+                    limits.append(int(Path("/sys/fs/cgroup", group, "memory.max").read_text()))
+    return min(limits)
+
+
+def entry_budget(device: torch.device) -> int:
+    """The entries that one per-block tensor should hold: cache-sized on a CPU, large on a GPU."""
+    if device.type != "cuda":
+        return _CACHE_ENTRIES
+    return int(min(free_bytes(device) / _BYTES_PER_ENTRY, _MOST_GPU_ENTRIES))
+
+
+def default_chunk(entries_per_block: int, device: torch.device) -> int:
+    blocks = LEAST_CHUNK * max(entry_budget(device) // (LEAST_CHUNK * entries_per_block), 1)
+    return blocks if device.type == "cuda" else min(blocks, _MOST_CPU_CHUNK)
+
+
+def slab_size(entries_each: int, device: torch.device) -> int:
+    """How many items to take at once where each needs `entries_each`. It is constant, as a replay must not differ."""
+    return max((2**26 if device.type == "cuda" else 2**21) // entries_each, 1)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """PyTorch's CPU allocator and some CUDA libraries raise a plain RuntimeError."""
+    signs = ("can't allocate memory", "not enough memory", "out of memory", "ALLOC_FAILED", "bad_alloc")
+    plain = isinstance(error, RuntimeError) and any(sign in str(error) for sign in signs)
+    return plain or isinstance(error, MemoryError | torch.OutOfMemoryError)

@@ -1,0 +1,63 @@
+"""Sums over chunks whose backward pass computes each chunk again, so that memory does not grow with their number."""
+
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils.stateless import _reparametrize_module
+from torch.utils.checkpoint import checkpoint
+
+from cfbeam.numerics.checks import is_transformed
+
+Chunk = TypeVar("Chunk")
+Totals = TypeVar("Totals", bound=tuple)  # a named tuple of tensors and Nones; fields named peak_… keep their maximum
+
+
+def can_replay() -> bool:
+    """`torch.func` allows neither recomputation nor custom gradients, so under it everything is kept."""
+    return torch.is_grad_enabled() and not is_transformed()
+
+
+def wants_adjoint(*inputs: Tensor) -> bool:
+    return can_replay() and any(x.requires_grad for x in inputs)
+
+
+def accumulate(
+    chunks: Iterable[Callable[[], Chunk]], reduce: Callable[[Chunk], list[Totals]], modules: Sequence[nn.Module] = ()
+) -> list[Totals]:
+    """The sum of `reduce` over the chunks, in double precision. Each chunk is a function that can be called again.
+
+    `modules` are those whose weights `reduce` reads.
+    """
+    totals: list[Any] = []
+    weights = [dict(module.named_parameters()) | dict(module.named_buffers()) for module in modules]
+
+    def again(chunk: Callable[[], Chunk], device_marker: Tensor) -> list[Totals]:
+        with ExitStack() as stack:  # `functional_call` has put the module's own weights back by the backward pass
+            for module, used in zip(modules, weights, strict=True):
+                if any(used.get(name) is not x for name, x in module.named_parameters()):
+                    stack.enter_context(_reparametrize_module(module, used, tie_weights=True))
+            return reduce(chunk())
+
+    for chunk in chunks:
+        # The first chunk is kept. It fills what is cached per setup, which a replay would find filled.
+        differentiated = [x for total in totals for x in total if x is not None and x.requires_grad]
+        if differentiated and can_replay():  # the marker tells `checkpoint` whose random state to keep, for dropout
+            parts = checkpoint(again, chunk, differentiated[0].new_empty(0), use_reentrant=False)
+        else:
+            parts = reduce(chunk())
+        totals = [merged(total, part) for total, part in zip(totals or [None] * len(parts), parts, strict=True)]
+    return totals
+
+
+def merged(total: Any, part: Any) -> Any:
+    """`total`, which may be None, with one more chunk's `part`."""
+
+    def merge(name: str, new: Tensor | None) -> Tensor | None:
+        if new is None or total is None:
+            return None if new is None else new.to(torch.promote_types(new.dtype, torch.float64)).resolve_conj()
+        return torch.maximum(getattr(total, name), new) if name.startswith("peak_") else getattr(total, name) + new
+
+    return type(part)(*map(merge, part._fields, part))

@@ -1,0 +1,1 @@
+"""Per-block downlink precoders as modules. Internal: import from `cfbeam`."""

@@ -1,0 +1,68 @@
+"""What every precoder is, and how any module from channels to G becomes one."""
+
+import inspect
+
+import torch
+from torch import Tensor, nn
+
+from cfbeam.errors import InputError
+from cfbeam.functional.arguments import Real, check_vectors
+from cfbeam.functional.precoders import Scaled
+
+
+class Precoder(nn.Module):
+    """Maps one block's channels to precoding vectors, both `[..., M, K, N]`, within every AP's power limit.
+
+    The arguments are those of the functions in `cfbeam.functional`. A subclass may write `forward(h)` alone; it is
+    then called as `as_precoder` describes.
+    """
+
+    def forward(
+        self,
+        h: Tensor,
+        ap_power: Real = 1.0,
+        noise_power: Real = 1.0,
+        *,
+        error_cov: Tensor | None = None,
+        serving: Tensor | None = None,
+    ) -> Tensor:
+        raise NotImplementedError
+
+
+class _PlainPrecoder(Precoder):
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.module = module
+
+    def forward(
+        self,
+        h: Tensor,
+        ap_power: Real = 1.0,
+        noise_power: Real = 1.0,
+        *,
+        error_cov: Tensor | None = None,
+        serving: Tensor | None = None,
+    ) -> Tensor:
+        given = Scaled(h, ap_power, noise_power, None, serving)
+        wide = any(x.dtype in (torch.float64, torch.complex128) for x in self.module.parameters())
+        channels = given.problem.h.to(torch.complex128 if wide else h.dtype)
+        G = self.module(channels)
+        check_vectors("a precoder's output", G)
+        if G.shape != channels.shape:
+            raise InputError(
+                f"a precoder's output must have shape [S, M, K, N] = {list(channels.shape)}, not {list(G.shape)}"
+            )
+        return given.restore(G if given.problem.serving is None else G * given.problem.serving[..., None])
+
+
+def as_precoder(module: nn.Module) -> Precoder:
+    """Any module from channels to G, both complex `[S, M, K, N]`, as a `Precoder`.
+
+    It gets channels that are scaled so that the noise power and every AP's limit are 1. Where it breaks a limit,
+    `Simulation` scales that block's whole G back.
+    """
+    if not isinstance(module, nn.Module):
+        raise InputError(f"a precoder must be an nn.Module instance, not {module!r}")
+    if isinstance(module, Precoder) and "error_cov" in inspect.signature(module.forward).parameters:
+        return module
+    return _PlainPrecoder(module)

@@ -1,0 +1,116 @@
+"""The usual precoders and the two optimisers. Each is its namesake in `cfbeam.functional`."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from cfbeam.duality import max_min, sum_rate
+from cfbeam.errors import check_count
+from cfbeam.functional import precoders
+from cfbeam.functional.arguments import Real
+from cfbeam.precoding.base import Precoder
+
+
+class _Function(Precoder):
+    _function: Callable[..., Tensor]
+
+    def forward(
+        self,
+        h: Tensor,
+        ap_power: Real = 1.0,
+        noise_power: Real = 1.0,
+        *,
+        error_cov: Tensor | None = None,
+        serving: Tensor | None = None,
+    ) -> Tensor:
+        return type(self)._function(h, ap_power, noise_power, error_cov=error_cov, serving=serving)
+
+
+class MRT(_Function):
+    """Maximum ratio transmission: g_k = c h_k/‖h_k‖ `[..., M, K, N]`, with the busiest AP at its limit."""
+
+    _function = precoders.mrt
+
+
+class ZF(_Function):
+    """Zero forcing: G = c H (HᴴH)⁻¹ `[..., M, K, N]`, with the busiest AP at its limit. H must have rank K."""
+
+    _function = precoders.zf
+
+
+class RZF(_Function):
+    """Regularised ZF: G = c (H Hᴴ + Σ_k C_k + K σ²/Σ_m P_m I)⁻¹H `[..., M, K, N]`, with the busiest AP at its limit."""
+
+    _function = precoders.rzf
+
+
+class OLP(Precoder):
+    """Optimal linear precoding: the G `[..., M, K, N]` that maximises min_k SINR_k, to within `tolerance`."""
+
+    def __init__(self, tolerance: float = max_min.TOLERANCE, iterations: int = max_min.ITERATIONS) -> None:
+        super().__init__()
+        check_count("iterations", iterations)
+        self.tolerance, self.iterations = tolerance, iterations
+
+    def certified(
+        self,
+        h: Tensor,
+        ap_power: Real = 1.0,
+        noise_power: Real = 1.0,
+        *,
+        error_cov: Tensor | None = None,
+        serving: Tensor | None = None,
+    ) -> precoders.Certified:
+        """G, and the gap `[...]` between its worst SINR and an upper bound on the optimum."""
+        return precoders.olp(
+            h,
+            ap_power,
+            noise_power,
+            error_cov=error_cov,
+            serving=serving,
+            tolerance=self.tolerance,
+            iterations=self.iterations,
+        )
+
+    def forward(
+        self,
+        h: Tensor,
+        ap_power: Real = 1.0,
+        noise_power: Real = 1.0,
+        *,
+        error_cov: Tensor | None = None,
+        serving: Tensor | None = None,
+    ) -> Tensor:
+        return self.certified(h, ap_power, noise_power, error_cov=error_cov, serving=serving).G
+
+
+class WMMSE(Precoder):
+    """Weighted MMSE: a G `[..., M, K, N]` at a local maximum of Σ_k α_k log(1 + SINR_k), for `weights` α `[K]`."""
+
+    weights: Tensor | None
+
+    def __init__(self, iterations: int = sum_rate.ITERATIONS, weights: Tensor | Sequence[float] | None = None) -> None:
+        super().__init__()
+        check_count("iterations", iterations)
+        self.iterations = iterations
+        self.register_buffer("weights", None if weights is None else torch.as_tensor(weights, dtype=torch.float64))
+
+    def forward(
+        self,
+        h: Tensor,
+        ap_power: Real = 1.0,
+        noise_power: Real = 1.0,
+        *,
+        error_cov: Tensor | None = None,
+        serving: Tensor | None = None,
+    ) -> Tensor:
+        return precoders.wmmse(
+            h,
+            ap_power,
+            noise_power,
+            error_cov=error_cov,
+            serving=serving,
+            weights=self.weights,
+            iterations=self.iterations,
+        )
