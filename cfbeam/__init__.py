@@ -13,6 +13,7 @@ from cfbeam.combiners.obe import DistributedOBE, LocalOBE
 from cfbeam.combiners.small_cell import SmallCell
 from cfbeam.combiners.team import FixedAlphaMMSE, TeamForm, TeamMMSE
 from cfbeam.combiners.zero_forcing import FullPilotZF, ProtectivePartialZF
+from cfbeam.datasets import DrawnSetups, FileSetups
 from cfbeam.errors import (
     AccuracyWarning,
     InputError,
@@ -37,6 +38,7 @@ from cfbeam.io.site import Site, load_site
 from cfbeam.learning.checkpoint import load_model, save_model
 from cfbeam.learning.combiner import LearnedCombiner
 from cfbeam.learning.power import LearnedPower
+from cfbeam.learning.unfolded import LearnedDownlink, LearnedOLP, LearnedWMMSE
 from cfbeam.metrics.moments import Moments
 from cfbeam.network.clusters import AllAPs, BookClusters, Clustering, GainShare, StrongestAPs, form_clusters
 from cfbeam.network.covariance import Uncorrelated
@@ -79,9 +81,11 @@ __all__ = [
     "DistributedOBE",
     "DownlinkPower",
     "DownlinkSE",
+    "DrawnSetups",
     "DualityPower",
     "Estimate",
     "Estimator",
+    "FileSetups",
     "FixedAlphaMMSE",
     "FractionalPower",
     "FullPilotZF",
@@ -92,7 +96,10 @@ __all__ = [
     "InstantaneousSE",
     "Layout",
     "LearnedCombiner",
+    "LearnedDownlink",
+    "LearnedOLP",
     "LearnedPower",
+    "LearnedWMMSE",
     "LeastSquaresEstimator",
     "LimitWarning",
     "LocalMMSE",

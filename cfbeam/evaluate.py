@@ -8,20 +8,28 @@ from typing import Any
 
 from torch import nn
 
+from cfbeam.errors import InputError
+from cfbeam.evaluation import format_1
 from cfbeam.evaluation.options import EvaluationOptions
 from cfbeam.evaluation.plan import Plan
 from cfbeam.evaluation.results import Results, Series, collect
-from cfbeam.runs.command import run_command
+from cfbeam.evaluation.store import Store
+from cfbeam.evaluation.study import Study
+from cfbeam.evaluation.summary import format_summary
+from cfbeam.machine.folder import read_record
+from cfbeam.options.command import run_command
 
-__all__ = ["Results", "Series", "evaluate", "main"]
+__all__ = ["Results", "Series", "evaluate", "load_results", "main"]
 
 _DESCRIPTION = """Spectral efficiency (SE) of beamforming schemes in cell-free massive MIMO.
 With no flags: the paper's network, three channels, both links.
-Give several sizes, channels, schemes or links to run every combination.
+A flag marked ... takes several values, and every combination that applies is run.
 
 examples:
   %(prog)s --aps 20 40 60 80 100 --link uplink
-  %(prog)s --schemes l-mmse team-mmse learned --pilots 10
+  %(prog)s --sweep ue-power=0dBm,10dBm,20dBm --uplink-power full fractional --link uplink
+  %(prog)s --aps 16 --ues 8 --realizations 20 --schemes zf olp wmmse
+  %(prog)s --scenario three-slope --schemes mr --link downlink --downlink-power estimate max-min
   %(prog)s --setup-file workspace.mat --out runs/mine"""
 
 
@@ -36,9 +44,9 @@ def evaluate(
 
     Args:
         config: a YAML file of options.
-        models: your own combiners by name, evaluated after the `schemes`.
+        models: your own combiners and precoders by name, evaluated after the `schemes`.
         verbose: show the progress bar and print the table.
-        options: the command's flags as keywords, such as `aps=[20, 40]` or `uplink_power="max-min"`.
+        options: the command's flags as keywords, such as `aps=[20, 40]` or `sweep={"ue_power": [0.01, 0.1]}`.
     """
     parsed = EvaluationOptions.create(config, **options)
     schemes = tuple(dict.fromkeys((*parsed.schemes, *(models or {}))))
@@ -57,18 +65,34 @@ def _run(
         # Lightning and Matplotlib take seconds to load, so every mistake above is reported first.
         from cfbeam.evaluation.evaluator import run_jobs
         from cfbeam.evaluation.report import write_report
-        from cfbeam.evaluation.tables import format_summary
+        from cfbeam.machine.board import how_to_open
 
-        folder = run_jobs(plan, resources, verbose)
-        if folder is None:
+        board = run_jobs(plan, resources, verbose)
+        if board is None:
             return None
-        results = collect(plan, folder)
+        results = collect(plan.study, board.store)
         if verbose:
             print(format_summary(results), "", *(f"Note: {note}" for note in results.notes), sep="\n", flush=True)
-        write_report(plan, results)
+        figures = write_report(plan, results, board)
     if verbose:
-        print(f"Tables and figures are in {folder}. For the plots: tensorboard --logdir {folder}")
+        print(f"Tables and figures are in {results.folder}. For the plots: {how_to_open(results.folder, figures)}")
     return results
+
+
+def load_results(folder: str | Path) -> Results:
+    """A finished run's results. Nothing is computed or written, and the run's models and files are not needed."""
+    folder, record = Path(folder), read_record(Path(folder))
+    if record.get("command") != "evaluate":
+        raise InputError(f"{folder} was made by cfbeam.{record.get('command')}, not by cfbeam.evaluate")
+    if record["format"] == 1:
+        study, store = format_1.read_finished(folder, record["config"])
+    else:
+        store = Store(folder, study := Study.load(folder))
+    if not store.done.all():
+        raise InputError(
+            f"{folder} holds {store.done.mean():.0%} of a run; repeat its command with this folder as --out"
+        )
+    return collect(study, store)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -29,6 +29,7 @@ LINKS = ("uplink", "downlink")
 BOUNDS = ("uatf", "instantaneous")
 MOMENTS = ("monte-carlo", "closed-form")
 OVER_LIMIT = 1 + 1e-4  # the load from which a precoder counts as scaled back
+SCALED_BACK = "a precoder broke an AP's limit and was scaled back; Outcome.load says by how much"
 
 
 class Simulation(nn.Module):
@@ -89,8 +90,7 @@ class Simulation(nn.Module):
         check_choice("moments", moments, MOMENTS)
         for link in self.links:
             check_choice("link", link, LINKS)
-        if prelog is not None and not 0 < prelog <= 1:
-            raise InputError(f"prelog must be above 0 and at most 1, not {prelog}")
+        check_prelog(prelog)
         if bound == "instantaneous":
             check_instantaneous(channel, self.estimator)
 
@@ -180,6 +180,11 @@ class Simulation(nn.Module):
         return [_outcomes(route, statistics.with_power(optimized(entry)), [entry])[0] for entry in entries]
 
 
+def check_prelog(prelog: float | None) -> None:
+    if prelog is not None and not 0 < prelog <= 1:
+        raise InputError(f"prelog must be above 0 and at most 1, not {prelog}")
+
+
 def check_instantaneous(channel: Channel, estimator: Estimator) -> None:
     if not ((isinstance(estimator, MMSEEstimator) and channel.from_model) or isinstance(estimator, PerfectEstimator)):
         raise InputError(
@@ -200,7 +205,7 @@ def _outcomes(route: Route, statistics: Statistics, entries: list[Entry]) -> lis
         if score.load is not None:
             expect(
                 ~(score.load > OVER_LIMIT),
-                "a precoder broke an AP's limit and was scaled back; see Outcome.load",
+                SCALED_BACK,
                 LimitWarning,
             )
         outcomes.append(outcome)

@@ -1,24 +1,27 @@
-"""Training of combiners and power policies on SE: `python -m cfbeam.train`, or `train()` from Python."""
+"""Training of combiners, precoders and policies on SE: `python -m cfbeam.train`, or `train()` from Python."""
 
+import shlex
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from torch import nn
 
+from cfbeam.assembly.trials import ROLES
 from cfbeam.learning.checkpoint import describe
-from cfbeam.runs.command import run_command
+from cfbeam.options.command import run_command
 from cfbeam.training.options import TrainingOptions
 from cfbeam.training.task import Task, Trained
 
 __all__ = ["Trained", "main", "train"]
 
-_DESCRIPTION = """Train a combiner or an uplink power policy on spectral efficiency (SE).
-Each step draws a new setup; give several sizes or channels to draw among them.
+_DESCRIPTION = """Train a combiner, a precoder, or a policy for power, pilots or clusters on spectral efficiency (SE).
+Each step draws a new batch of setups; give several sizes, sweeps or channels to draw among them.
 
 examples:
   %(prog)s --config experiments/train_learned.yaml
-  %(prog)s --model my_module:MyCombiner --aps 20 --ues 10 --steps 300"""
+  %(prog)s --model my_module:MyCombiner --aps 20 --ues 10 --steps 300
+  %(prog)s --model my_module:MyPolicy --scenario three-slope --objective max-min --batch 16"""
 
 
 def train(
@@ -45,11 +48,14 @@ def _run(options: TrainingOptions, model: nn.Module | None = None, verbose: bool
     trained = fit(task, verbose)
     if trained and verbose:
         figures = {"before training": trained.curve[0], "after training": trained.curve[options.steps]}
-        print(f"Validation {options.objective} in bit/s/Hz per UE:")
+        print(f"Validation {task.options.objective} in bit/s/Hz per UE:")
         for name, value in (figures | trained.baselines).items():
             print(f"  {value:8.4f}  {name}")
-        flag = "--schemes l-mmse" if task.system.uplink_power is None else "--uplink-power"
-        print(f"To compare: python -m cfbeam.evaluate {flag} {trained.checkpoint}")
+        slot, scenario = ROLES[task.role], f"--scenario {options.scenario} " * (options.scenario != "paper")
+        scheme = f"--schemes {task.system.scheme} " * (slot != "schemes")
+        compared = shlex.join([*task.baselines, str(trained.checkpoint)])
+        flags = f"{scenario}--link {task.options.link} {scheme}--{slot.replace('_', '-')} {compared}"
+        print(f"To compare: python -m cfbeam.evaluate {flags}")
     return trained
 
 

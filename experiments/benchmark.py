@@ -1,30 +1,43 @@
 """Speed and memory, as ratios from one run: python experiments/benchmark.py [sections] [--device cuda]."""
 
 import argparse
-import os
+import contextlib
+import io
 import statistics
 import subprocess
 import sys
 import tempfile
-import time
 import warnings
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
+from importlib.util import find_spec
 from pathlib import Path
-from typing import NamedTuple
 
 import plain
 import torch
+from counting import per_setup_in_the_command
+from timing import ROOT, Clock
 
 import cfbeam
+from cfbeam.duality.max_min import TOLERANCE
+from cfbeam.evaluate import evaluate
+from cfbeam.numerics import kernels
 
 PAPER_JOB = "--channel rician-random --link uplink"
-RANDOM = cfbeam.RicianChannel("random")
+TRAINING = "--model learned --aps 16 --ues 8 --antennas 2 --pilots 4 --batch 32 --validation-setups 1 --baselines mr"
+RELEASE = "26d1916"  # cfbeam 0.1
+RANDOM, RAYLEIGH = cfbeam.RicianChannel("random"), cfbeam.RayleighChannel()
+GRADIENT = """
+import sys, torch, cfbeam
+setup = cfbeam.Scenario.paper().sample(torch.Generator().manual_seed(0)).normalized().to(sys.argv[2])
+setup.R.requires_grad_(), setup.los.requires_grad_(), setup.power.requires_grad_()
+simulation = cfbeam.Simulation(cfbeam.RicianChannel("random"), blocks=int(sys.argv[1]), links=["uplink"])
+simulation(setup, cfbeam.GSLIMMSE()).se["uplink"].sum().backward()
+"""
 
 
-class Run(NamedTuple):
-    seconds: float  # per setup, its generation included and start-up not
-    gib: float  # peak resident memory
+def rng() -> torch.Generator:
+    return torch.Generator().manual_seed(0)
 
 
 def gflop(M: int = 80, K: int = 40, N: int = 4) -> float:
@@ -32,51 +45,132 @@ def gflop(M: int = 80, K: int = 40, N: int = 4) -> float:
     return 8 * 1000 * (M * (4 * K * K * N + 5 * K * N * N) + min(K, M * N) ** 3) / 1e9
 
 
-class Benchmark:
-    """Each section times its contenders in turn for several rounds and takes medians, as machines drift."""
+class Benchmark(Clock):
+    def __init__(self, device: str, rounds: int, yardstick: Path | None, release: Path | None, scratch: Path) -> None:
+        super().__init__(device, rounds)
+        self.yardstick, self.given_release, self.scratch = yardstick, release, scratch
+        self.setup = cfbeam.Scenario.paper().sample(rng()).normalized().to(device)
 
-    def __init__(self, device: str, rounds: int, yardstick: Path | None) -> None:
-        self.device, self.rounds, self.yardstick = device, rounds, yardstick
-        self.setup = cfbeam.Scenario.paper().sample(torch.Generator().manual_seed(0)).normalized().to(device)
+    def compile_kernels(self) -> None:
+        """Ahead of every section, so that none times a compilation."""
+        schemes = [cfbeam.CentralizedMMSE(), cfbeam.LocalMMSE(), cfbeam.LocalPartialMMSE(), cfbeam.MaximumRatio()]
+        for setup in (
+            self.setup,
+            cfbeam.Scenario.urban_micro().sample(rng()),
+            cfbeam.Scenario.three_slope().sample(rng()),
+        ):
+            for links in (["uplink"], ["downlink"]):
+                cfbeam.Simulation(RANDOM, blocks=32, chunk=16, links=links).compare(
+                    setup, [*schemes, cfbeam.GSLIMMSE()]
+                )
 
-    def timed(self, work: Callable[[], object], repeats: int = 1) -> Callable[[], float]:
-        def measure() -> float:
-            start = time.perf_counter()
-            for _ in range(repeats):
-                work()
-            if self.device == "cuda":
-                torch.cuda.synchronize()
-            return (time.perf_counter() - start) / repeats
+    @cached_property
+    def old(self) -> Path:
+        """A checkout of the release, with its kernels compiled."""
+        folder = self.given_release or self.scratch / "release"
+        if not self.given_release:
+            subprocess.run(["git", "clone", "-q", str(ROOT), str(folder)], check=True)
+            subprocess.run(["git", "-C", str(folder), "checkout", "-q", RELEASE], check=True)
+        for flags in (PAPER_JOB, "--config experiments/book_100x4.yaml"):
+            self.command(f"{flags} --realizations 32", 3, folder)
+        return folder
 
-        work()
-        return measure
+    def release(self) -> None:
+        old, book = self.old, "--config experiments/book_100x4.yaml"
+        contests = {
+            "the paper's job": (self.seconds(PAPER_JOB, 42), self.seconds(PAPER_JOB, 42, old)),
+            "book_100x4.yaml": (self.seconds(book, 10), self.seconds(book, 6, old)),
+            "a training step of 32 setups": (self.training(TRAINING, 60), self.training(TRAINING, 12, old)),
+        }
+        for name, contenders in contests.items():
+            now, before = self.medians(*contenders)
+            print(f"{name}: {now:.3f} s, {before / now:.2f}x as fast as {RELEASE}")
 
-    def medians(self, *contenders: Callable[[], float]) -> list[float]:
-        rounds = [[measure() for measure in contenders] for _ in range(self.rounds)]
-        return [statistics.median(times) for times in zip(*rounds, strict=True)]
+    def counts(self) -> None:
+        for name, channels in (("one channel", "--channel rician-random"), ("all three channels", "")):
+            flags = f"--aps 20 --ues 10 --link uplink --batch 16 --chunk 1000 {channels}"
+            with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+                operations, reads = per_setup_in_the_command(flags, str(self.scratch / name))
+            print(f"per setup, {name}: {operations:.0f} tensor operations, {reads:.2f} host reads")
 
-    def command(self, flags: str, setups: int, **variables: str) -> Run:
-        """The command as a user runs it. The time is read from when its setups were saved."""
-        with tempfile.TemporaryDirectory() as out:
-            arguments = f"-m cfbeam.evaluate {flags} --setups {setups} --accelerator {self.device}".split()
-            process = subprocess.Popen(
-                [sys.executable, *arguments, "--out", out],
-                stdout=subprocess.DEVNULL,
-                stderr=subprocess.DEVNULL,
-                env=os.environ | variables,
+    def growth(self) -> None:
+        def run(out: Path, schemes: list[str]) -> Callable[[], float]:
+            work = partial(
+                evaluate, out=out, schemes=schemes, channel="rician-random", link="uplink", accelerator=self.device
             )
-            _, status, usage = os.wait4(process.pid, 0)
-            if status:
-                raise RuntimeError(f"python {' '.join(arguments)} failed")
-            saved = sorted(part.stat().st_mtime for part in Path(out, "setups").iterdir())
-        first = min(torch.get_num_threads(), setups - 1)  # the first setup on each core loads the kernels
-        return Run(
-            (saved[-1] - saved[first - 1]) / (setups - first),
-            usage.ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20),
+            return self.timed(work, warm_up=False)
+
+        three, ratios = ["c-mmse", "l-mmse", "gsli-mmse"], []
+        for turn in range(self.rounds):
+            run(self.scratch / f"grown{turn}", three)()
+            added = run(self.scratch / f"grown{turn}", [*three, "fixed-alpha"])()
+            ratios.append(added / run(self.scratch / f"alone{turn}", ["fixed-alpha"])())
+        print(f"adding fixed-alpha to a finished run: {statistics.median(ratios):.2f}x the time of running it alone")
+
+    @torch.no_grad()
+    def olp(self) -> None:
+        def snapshots(aps: int, ues: int) -> torch.Tensor:
+            setups = cfbeam.Scenario.urban_micro(aps=aps, ues=ues, antennas=1).sample(rng(), setups=32).normalized()
+            return (0.2**0.5 * RAYLEIGH(setups, 1, rng(), torch.complex128).h[0]).to(self.device)
+
+        for aps, ues in ((32, 9), (64, 18)) if self._has("cvxpy") else ():
+            from convex import max_min_precoding
+
+            h, found = snapshots(aps, ues), list[float]()
+            solver = self.timed(
+                lambda h=h, found=found: found.append(max_min_precoding(h[len(found)].cpu(), TOLERANCE)), warm_up=False
+            )  # type: ignore[misc]
+            ours, single, theirs = self.medians(
+                self.timed(partial(cfbeam.functional.olp, h)), self.timed(partial(cfbeam.functional.olp, h[0])), solver
+            )
+            worst = cfbeam.functional.downlink_sinr(cfbeam.functional.olp(h).G, h).amin(-1)[: len(found)].cpu()
+            print(
+                f"olp at {aps}x{ues}: {1000 * ours / len(h):.2f} ms per snapshot, {theirs * len(h) / ours:.0f}x as fast as "
+                f"CVXPY ({theirs:.1f} s), {theirs / single:.0f}x unbatched; they differ by {(worst / torch.tensor(found) - 1).abs().max():.0e}"
+            )
+        small, large = self.medians(
+            *(self.timed(partial(cfbeam.functional.olp, snapshots(aps, 18))) for aps in (64, 640))
+        )
+        print(f"olp at ten times the APs: {large / small:.1f}x the time")
+
+    @torch.no_grad()
+    def ngo(self) -> None:
+        setups, mr = cfbeam.Scenario.three_slope().sample(rng(), setups=32).to(self.device), cfbeam.MaximumRatio()
+        simulation = partial(
+            cfbeam.Simulation, RAYLEIGH, decoding="equal", downlink_power=cfbeam.PowerSplit("estimate")
+        )
+        exact, drawn = simulation(moments="closed-form"), simulation()
+        closed, single, sampled = self.medians(
+            self.timed(partial(exact, setups, mr), 5),
+            self.timed(partial(exact, setups[0], mr), 20),
+            self.timed(partial(drawn, setups[0], mr), 3),
+        )
+        print(
+            f"closed forms at 100x40: {1000 * closed / 32:.2f} ms per setup, {32 * sampled / closed:.0f}x as fast as 1,000 blocks, {sampled / single:.0f}x unbatched"
+        )
+        if not self._has("cvxpy"):
+            return
+        from convex import max_min_power
+
+        def worst(run: cfbeam.Simulation) -> torch.Tensor:
+            return 2 ** (run(setups, mr).se["downlink"].amin(-1) / setups.prelog) - 1
+
+        fair = simulation(moments="closed-form", links=["downlink"], downlink_power=cfbeam.MaxMinDownlink())
+        start, found = worst(exact).tolist(), list[float]()
+        solver = self.timed(
+            lambda: found.append(max_min_power(setups[len(found)].to("cpu"), start[len(found)], TOLERANCE)),
+            warm_up=False,
+        )
+        ours, theirs = self.medians(self.timed(partial(fair, setups, mr)), solver)
+        print(
+            f"max-min at 100x40: {1000 * ours / 32:.0f} ms per drop, {32 * theirs / ours:.0f}x as fast as CVXPY ({theirs:.1f} s); "
+            f"they differ by {(worst(fair)[: len(found)].cpu() / torch.tensor(found) - 1).abs().max():.0e}"
         )
 
-    def seconds(self, flags: str, setups: int, **variables: str) -> Callable[[], float]:
-        return lambda: self.command(flags, setups, **variables).seconds
+    def _has(self, package: str) -> bool:
+        if not find_spec(package):
+            print(f"skipping {package}: pip install '.[benchmark]'")
+        return bool(find_spec(package))
 
     def baselines(self) -> dict[str, Callable[[], float]]:
         found = {"plain.py": self.timed(partial(plain.uplink_se, self.setup, 1000, ("c-mmse", "l-mmse", "gsli-mmse")))}
@@ -115,11 +209,10 @@ class Benchmark:
 
     @torch.no_grad()
     def sionna(self) -> None:
-        try:
-            from sionna.phy.mimo import lmmse_matrix
-        except ImportError:
-            print("skipping Sionna: pip install '.[benchmark]'")
+        if not self._has("sionna"):
             return
+        from sionna.phy.mimo import lmmse_matrix
+
         csi = cfbeam.MMSEEstimator()(RANDOM(self.setup, 32))
         known, amplitude = csi.statistics, csi.statistics.cast(self.setup.power.sqrt())
         plain_H, white_H, W = (
@@ -155,16 +248,20 @@ class Benchmark:
                 f"inputs, {min(theirs) / whole_time:.1f}x if only cfbeam must whiten; relative difference {error:.0e}"
             )
 
-    def training(self) -> None:
+    def gradients(self) -> None:
         setup = self.setup.replace(
             **{name: getattr(self.setup, name).clone().requires_grad_() for name in ("R", "los", "power")}
         )
         simulation = cfbeam.Simulation(RANDOM, blocks=250, links=["uplink"])
-        ours, literal = self.medians(
-            self.timed(lambda: simulation(setup, cfbeam.GSLIMMSE()).se["uplink"].sum().backward()),
+        ours, without, literal = self.medians(
+            self.timed(lambda: simulation(setup, cfbeam.GSLIMMSE()).se["uplink"].sum().backward(), 8),
+            self.timed(lambda: simulation(self.setup, cfbeam.GSLIMMSE()), 20),
             self.timed(lambda: plain.uplink_se(setup, 250, ("gsli-mmse",))[0].sum().backward()),
         )
-        print(f"forward and backward, 250 blocks: {ours:.2f} s, {literal / ours:.1f}x as fast as the literal equations")
+        print(f"forward and backward, 250 blocks: {ours:.2f} s, {ours / without:.2f}x the time without gradients")
+        print(f"  {literal / ours:.1f}x as fast as autograd through the literal equations")
+        few, many = (self.python(["-c", GRADIENT, str(blocks), self.device]) for blocks in (250, 2500))
+        print(f"  peak memory: {few:.2f} GiB; {many / few:.2f}x at 10x blocks")
 
     def power(self) -> None:
         flags, baselines = "--channel rician-fixed --link downlink --downlink-power sum-se", self.baselines()
@@ -199,20 +296,39 @@ class Benchmark:
 
 
 def main() -> None:
-    sections = ["paper", "scaling", "memory", "sionna", "training", "power", "clusters"]
+    sections = [
+        "paper",
+        "release",
+        "counts",
+        "gradients",
+        "scaling",
+        "memory",
+        "sionna",
+        "power",
+        "clusters",
+        "olp",
+        "ngo",
+        "growth",
+    ]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)} (default: all)")
     parser.add_argument("--device", choices=("cpu", "cuda"), default="cpu")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--yardstick", type=Path, help="a further baseline: a script that prints its seconds per setup")
+    parser.add_argument(
+        "--release", type=Path, help=f"a checkout of {RELEASE} (default: one is made from git's history)"
+    )
     options = parser.parse_args()
     if strangers := set(options.sections) - set(sections):
         parser.error(f"unknown section {', '.join(strangers)}")
     warnings.simplefilter("ignore", cfbeam.PrecisionWarning)
-    benchmark = Benchmark(options.device, options.rounds, options.yardstick)
     print(f"torch {torch.__version__} on {options.device}, {torch.get_num_threads()} threads")
-    for section in options.sections or sections:
-        getattr(benchmark, section)()
+    with tempfile.TemporaryDirectory() as scratch, kernels.expecting(1e6):
+        benchmark = Benchmark(options.device, options.rounds, options.yardstick, options.release, Path(scratch))
+        benchmark.compile_kernels()
+        for section in options.sections or sections:
+            getattr(benchmark, section)()
+            sys.stdout.flush()
 
 
 if __name__ == "__main__":

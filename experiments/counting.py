@@ -2,12 +2,15 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from typing import Any
 from unittest import mock
 
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
+
+from cfbeam.evaluate import main
 
 _WAITING = ("_local_scalar_dense", "nonzero", "_linalg_check_errors", "equal", "masked_select")
 
@@ -53,10 +56,6 @@ def counting(counts: Counts | None = None) -> Iterator[Counts]:
 
 def per_setup_in_the_command(flags: str, out: str, setups: int = 32) -> tuple[float, float]:
     """Operations and reads per setup in the evaluator's jobs, which run in threads of their own."""
-    from concurrent.futures import ThreadPoolExecutor
-
-    from cfbeam.evaluate import main
-
     found: list[Counts] = []
     submit = ThreadPoolExecutor.submit
 

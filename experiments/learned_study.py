@@ -1,4 +1,4 @@
-"""The tables in the checkpoints' cards: python experiments/learned_study.py combiner|power [--out DIR]."""
+"""The tables in the checkpoints' cards: python experiments/learned_study.py combiner|power|downlink [--out DIR]."""
 
 import argparse
 from pathlib import Path
@@ -23,6 +23,16 @@ POWER_CASES: list[dict[str, Any]] = [
     {"aps": 80, "ues": 40, "antennas": 4, "pilots": 1, "setups": 30},
     {"aps": 120, "ues": 50, "antennas": 2, "pilots": 10},
     {"aps": 8, "ues": 6, "antennas": 8, "pilots": 1},
+]
+DOWNLINK_CASES: list[dict[str, Any]] = [
+    {"aps": 100, "ues": 40},
+    {"aps": 100, "ues": 40, "shadowing": "correlated"},
+    {"aps": 300, "ues": 80, "pilots": 30},
+    {"aps": 30, "ues": 8, "pilots": 4},
+    {"aps": 25, "ues": 40, "antennas": 8},
+    {"aps": 20, "ues": 40, "pilots": 5},
+    {"aps": 100, "ues": 40, "clustering": "strongest(5)"},
+    {"aps": 100, "ues": 40, "cells": 4},
 ]
 
 
@@ -61,9 +71,27 @@ def power(folder: Path) -> None:
             row(case, channel, ours, others)
 
 
+def downlink(folder: Path) -> None:
+    policies = ["learned", "max-min(iterations=3)", "max-min(iterations=5)", "estimate", "max-min"]
+    print(f"| Network | Worst UE's SE under `max-min` | {' | '.join(f'`{name}`, %' for name in policies[:-1])} | ms |")
+    for case in DOWNLINK_CASES:
+        results = run(
+            folder,
+            {"setups": 64, "link": "downlink"} | case,
+            scenario="three-slope",
+            schemes="mr",
+            downlink_power=policies,
+        )
+        *others, best = results.series
+        name = ", ".join(f"{key} {value}" for key, value in case.items())
+        cells = [f"{100 * s.worst.value / best.worst.value:.1f}" for s in others]
+        times = " / ".join(f"{1000 * s.seconds:.1f}" for s in results.series)
+        print(f"| {name} | {best.worst.value:.2f} | {' | '.join(cells)} | {times} |", flush=True)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("model", choices=("combiner", "power"))
+    parser.add_argument("model", choices=("combiner", "power", "downlink"))
     parser.add_argument("--out", type=Path, default=Path("runs/learned-study"))
     arguments = parser.parse_args()
-    {"combiner": combiner, "power": power}[arguments.model](arguments.out)
+    {"combiner": combiner, "power": power, "downlink": downlink}[arguments.model](arguments.out)

@@ -10,7 +10,8 @@ CHUNK = 25  # blocks at a time; larger chunks are slower
 
 def local_mmse(H: Tensor, W: Tensor, power: Tensor) -> Tensor:
     """Estimates and vectors are `[B, M, N, K]` in this file."""
-    return torch.linalg.solve((H * power) @ H.mH + W, H * power)
+    weighted = H * power
+    return torch.linalg.solve(weighted @ H.mH + W, weighted)
 
 
 def gsli_mmse(H: Tensor, W_inverse: Tensor, others: Tensor) -> Tensor:
@@ -18,12 +19,12 @@ def gsli_mmse(H: Tensor, W_inverse: Tensor, others: Tensor) -> Tensor:
     return torch.linalg.solve(H.mH @ weighted + others, weighted, left=False)
 
 
-def uatf_sums(V: Tensor, h: Tensor, power: Tensor) -> tuple[Tensor, Tensor]:
-    """Σ d_kk `[K, M]` and Σ (Σ_l p_l d_kl d_klᴴ + D_k) `[K, M, M]` over the blocks."""
-    gains = V.mH @ h
-    d = (gains * power.sqrt()).permute(2, 1, 0, 3).flatten(2)
+def uatf_sums(V: Tensor, sent: Tensor) -> tuple[Tensor, Tensor]:
+    """Σ √p_k d_kk `[K, M]` and Σ (Σ_l p_l d_kl d_klᴴ + D_k) `[K, M, M]` over the blocks, for `sent` √p_l h_l."""
+    gains = V.mH @ sent
+    d = gains.permute(2, 1, 0, 3).flatten(2)
     noise = (V.real.square() + V.imag.square()).sum((0, 2)).T
-    return torch.einsum("bmkk->km", gains), d @ d.mH + noise.diag_embed()
+    return gains.diagonal(0, 2, 3).sum(0).T, d @ d.mH + noise.diag_embed()
 
 
 def uplink_se(setup: cfbeam.Setup, blocks: int, schemes: tuple[str, ...]) -> list[Tensor]:
@@ -36,21 +37,21 @@ def uplink_se(setup: cfbeam.Setup, blocks: int, schemes: tuple[str, ...]) -> lis
     root, los = single(torch.linalg.cholesky(setup.R)), single(setup.los)
     assert statistics.pilot_whitener is not None and setup.tau_p == 1
     gain = single(statistics.factor @ statistics.pilot_whitener)
+    amplitude = power.sqrt()[:, None]
     means, seconds = ([torch.zeros(())] * len(schemes) for _ in range(2))
     for _ in range(blocks // CHUNK):
         angle = 2 * torch.pi * torch.rand(CHUNK, *los.shape[:2], device=los.device)
-        direct = torch.einsum("mkn,bmk->bmnk", los, torch.complex(angle.cos(), angle.sin()))
-        diffuse = torch.einsum("mkij,bmjk->bmik", root, torch.randn_like(direct))
-        received = (diffuse * power.sqrt()).sum(-1) + torch.randn_like(diffuse[..., 0])
-        h, H = direct + diffuse, direct + torch.einsum("mkij,bmj->bmik", gain, received)
+        direct = los * torch.complex(angle.cos(), angle.sin())[..., None]
+        diffuse = torch.einsum("mkij,bmkj->bmki", root, torch.randn_like(direct))
+        received = (diffuse * amplitude).sum(2) + torch.randn_like(diffuse[:, :, 0])
+        h = ((direct + diffuse) * amplitude).mT.contiguous()
+        H = (direct + torch.einsum("mkij,bmj->bmki", gain, received)).mT.contiguous()
         for at, name in enumerate(schemes):
             if name == "c-mmse":  # one AP that has all the antennas
                 V, truth = local_mmse(H.flatten(1, 2)[:, None], W_all, power), h.flatten(1, 2)[:, None]
             else:
                 V, truth = local_mmse(H, W, power) if name == "l-mmse" else gsli_mmse(H, W_inverse, others), h
-            mean, second = uatf_sums(V, truth, power)
+            mean, second = uatf_sums(V, truth)
             means[at], seconds[at] = means[at] + mean / blocks, seconds[at] + second / blocks
-    shares = [
-        power * torch.linalg.vecdot(m, torch.linalg.solve(s, m)).real for m, s in zip(means, seconds, strict=True)
-    ]
+    shares = [torch.linalg.vecdot(m, torch.linalg.solve(s, m)).real for m, s in zip(means, seconds, strict=True)]
     return [-setup.prelog * (1 - share).log2() for share in shares]

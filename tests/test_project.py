@@ -12,15 +12,14 @@ import cfbeam
 from cfbeam import evaluate, train
 from cfbeam.evaluation.options import EvaluationOptions
 from cfbeam.evaluation.plan import Plan
-from cfbeam.runs.command import _parse
+from cfbeam.options.command import _parse
 from cfbeam.training.options import TrainingOptions
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("checkpoints/*.md"))]
 TUTORIAL = ROOT / "docs" / "learning.md"
-LAYERS = (
-    "errors numerics network channels estimators combiners metrics power spectral_efficiency simulation io learning"
-)
-LAYERS += " runs evaluation training evaluate train"
+LAYERS = """errors numerics duality functional network channels estimators combiners precoding metrics power pipeline
+spectral_efficiency simulation io datasets data learning catalog options machine assembly evaluation training
+evaluate train labels"""
 
 
 def blocks(page, language):
@@ -36,7 +35,7 @@ def commands(page, module):
 def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(ROOT)
     for arguments in commands(page, "evaluate") if page != TUTORIAL else []:
-        assert Plan(_parse(EvaluationOptions, "", "", arguments), {}).jobs
+        assert Plan(_parse(EvaluationOptions, "", "", arguments), {}).study.cells
     monkeypatch.chdir(tmp_path)
     exec("\n".join(blocks(page, "python")), {"__name__": "example"})
     for target in re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text(encoding="utf-8")):
@@ -59,7 +58,7 @@ def test_experiment_configs_are_valid(config):
     if config.name.startswith("train"):
         assert TrainingOptions.create(config).steps > 1000
     else:
-        assert Plan(EvaluationOptions.create(config), {}).jobs
+        assert Plan(EvaluationOptions.create(config), {}).study.cells
 
 
 def test_the_benchmarks_baseline_computes_the_same_se(monkeypatch):

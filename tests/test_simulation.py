@@ -8,9 +8,9 @@ from helpers import CHANNELS, DOUBLE, ESTIMATORS, close, draw, paper_schemes, ra
 
 import cfbeam
 from cfbeam import Scenario, Simulation
+from cfbeam.catalog.names import COMBINERS
 from cfbeam.estimators.draws import Draws
 from cfbeam.numerics.random import Seeds
-from cfbeam.runs.names import SCHEMES
 
 
 def table(setup, channel, combiners=None, **settings):
@@ -118,7 +118,9 @@ def test_extreme_networks_are_finite_and_match_double_precision(seed):
     together = torch.full((ues, 2), 500.0) if seed % 2 else None
     channel = list(CHANNELS)[seed % 3]
     setup = scenario.build(scenario.layout(rng(seed), ue_positions=together), rayleigh=channel == "rayleigh")
-    combiners = [cfbeam.TeamMMSE(256) if name == "team-mmse" else make() for name, make in SCHEMES.items()]
+    combiners = [
+        cfbeam.TeamMMSE(256) if name == "team-mmse" else make() for name, make in COMBINERS.items() if name != "fzf"
+    ]
     within(
         table(setup, channel, combiners, blocks=100), table(setup, channel, combiners, blocks=100, dtype=DOUBLE), 0.01
     )

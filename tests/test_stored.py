@@ -4,10 +4,11 @@ import shutil
 
 import pytest
 import torch
-from helpers import ROOT, close, random_setup, rows
+from helpers import ROOT, close, random_setup, rows, within
 
 import cfbeam
-from cfbeam.evaluate import evaluate
+from cfbeam.evaluate import evaluate, load_results
+from cfbeam.train import train
 
 STORED = ROOT / "tests" / "stored"
 
@@ -23,9 +24,40 @@ def test_setups(name):
 def test_a_run_and_its_config(tmp_path):
     out = shutil.copytree(STORED / "evaluate-1", tmp_path / "run")
     evaluate(out / "config.yaml", out=out, accelerator="cpu")
-    assert rows(out / "results.csv") == rows(STORED / "evaluate-1" / "results.csv")
+    assert rows(out / "results.csv") == [row | {"watts": "0.2"} for row in rows(STORED / "evaluate-1" / "results.csv")]
 
 
 def test_a_checkpoint():
     path = STORED / "checkpoint-1.pt"
     torch.testing.assert_close(cfbeam.load_model(path).state_dict(), torch.load(path, weights_only=True)["weights"])
+
+
+def test_a_half_done_run_with_a_shipped_model_resumes_and_grows(tmp_path, run):
+    out = shutil.copytree(STORED / "evaluate-1-half", tmp_path / "run")
+    old = {path: path.read_bytes() for path in out.glob("setups/*")}
+    results, expected = run(out / "config.yaml", out=out, accelerator="cpu"), rows(STORED / "evaluate-1-half.csv")
+    for found, row in zip(rows(out / "results.csv"), expected, strict=True):
+        assert found | {"se": 0} == row | {"se": 0, "watts": found["watts"]}
+        assert float(found["se"]) == pytest.approx(float(row["se"]), abs=0.1 if row["scheme"] == "team-mmse" else 1e-3)
+    assert any("team MMSE changed" in note for note in results.notes)
+    assert {path: path.read_bytes() for path in old} == old
+
+    more = {"aps": [4, 5, 3], "schemes": ["mr", "c-mmse", "learned", "team-mmse"], "setups": 4, "accelerator": "cpu"}
+    grown, fresh = run(out / "config.yaml", out=out, **more), run(STORED / "evaluate-1-half" / "config.yaml", **more)
+    for ours, theirs in zip(load_results(out).series, fresh.series, strict=True):
+        assert ours.key == theirs.key
+        within(ours.se, theirs.se, 0.1 if ours.key.scheme == "team-mmse" else 1e-3)
+    assert grown.notes == load_results(out).notes
+
+
+@pytest.mark.parametrize("name", ["evaluate-1", "evaluate-2"])
+def test_a_finished_run_loads(name):
+    se = [float(row["se"]) for row in rows(STORED / name / "results.csv")]
+    assert [x for series in load_results(STORED / name).series for x in series.se.flat] == se
+
+
+def test_a_half_done_training_ends_where_the_release_did(tmp_path):
+    out = shutil.copytree(STORED / "train-1-half", tmp_path / "run")
+    assert train(out / "config.yaml", out=out).curve == pytest.approx(
+        {0: 2.2237910823296696, 2: 2.2283443776928333, 4: 2.2293041973587684}, rel=1e-3
+    )

@@ -21,6 +21,11 @@ class SmallCell(Combiner):
     local = True
     _counts = counts.NOTHING
 
+    def check_size(self, aps: int, ues: int, antennas: int, pilots: int) -> None:
+        if antennas > 1 or ues > aps:
+            sizes = f"M = {aps}, K = {ues} and N = {antennas}"
+            raise InputError(f"small-cell needs N = 1 and an AP for each UE, not {sizes}. For arrays, use --cells")
+
     def network(self, setup: Setup) -> Setup:
         return setup.replace(serving=small_cell_aps(setup))
 

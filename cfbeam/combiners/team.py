@@ -11,7 +11,7 @@ from cfbeam.combiners.forms import LocalForm
 from cfbeam.errors import AccuracyWarning, check_count
 from cfbeam.estimators.draws import Chunk, Draws
 from cfbeam.estimators.statistics import Estimate, Statistics
-from cfbeam.numerics.checks import expect
+from cfbeam.numerics.checks import expect, warn
 from cfbeam.numerics.linalg import abs2, diagonal, eye, safe_divide, solve
 from cfbeam.numerics.mmse_sums import mmse_sums
 from cfbeam.numerics.random import Seeds, derive_seed
@@ -19,6 +19,7 @@ from cfbeam.numerics.replay import accumulate
 
 _SIGNIFICANCE = 4.0  # an entry of Π within two standard errors of 0 counts as 0
 _NOISY = 0.25
+_NO_CEILING = "team MMSE is the local ceiling for MMSE estimates of a channel model, and here it is a heuristic"
 _TOO_NOISY = (
     "team MMSE's calibration rests on a few blocks, as happens with N near K at high SNR, so it may fall short of "
     "the ceiling; raise calibration_blocks"
@@ -92,6 +93,8 @@ class TeamMMSE(TeamForm):
         Pi = mean * (identity + (1 - identity) * trust * possible)
         unsure = diagonal(noise) > (_NOISY * (1 - diagonal(mean).real)) ** 2
         expect(~(unsure & steady), _TOO_NOISY, AccuracyWarning)
+        if not statistics.independent_error and statistics.pilot_whitener is not None:
+            warn(AccuracyWarning(_NO_CEILING))
         return solve(identity - Pi, Pi)
 
 

@@ -36,13 +36,16 @@ class FullPilotZF(Combiner):
     local = True
     _counts = counts.LOCAL_ZF
 
-    def nulled(self, setup: Setup) -> Tensor:
-        """`[..., M, τ_p]` bool: the pilots on which each AP spends a dimension."""
-        if setup.antennas <= min(setup.tau_p, setup.ues):
+    def check_size(self, aps: int, ues: int, antennas: int, pilots: int) -> None:
+        if antennas <= min(pilots, ues):
             raise InputError(
-                f"full-pilot ZF needs more antennas than pilots, not N = {setup.antennas} with tau_p = {setup.tau_p}. "
+                f"full-pilot ZF needs more antennas than pilots, not N = {antennas} with tau_p = {pilots}. "
                 "Its protective partial form, ppzf, takes any N"
             )
+
+    def nulled(self, setup: Setup) -> Tensor:
+        """`[..., M, τ_p]` bool: the pilots on which each AP spends a dimension."""
+        self.check_size(setup.aps, setup.ues, setup.antennas, setup.tau_p)
         return _heard(setup) @ on_pilots(setup) > 0
 
     def prepare(self, statistics: Statistics) -> _Nulling:
@@ -72,6 +75,9 @@ class ProtectivePartialZF(FullPilotZF):
         if not 0 <= share <= 1:
             raise InputError(f"share must be from 0 to 1, not {share}")
         self.share = share
+
+    def check_size(self, aps: int, ues: int, antennas: int, pilots: int) -> None:
+        """Any size will do."""
 
     def nulled(self, setup: Setup) -> Tensor:
         gain = _heard(setup) * setup.served

@@ -74,7 +74,8 @@ def _step(tolerance: float, problem: Problem, state: _State, count: int) -> _Sta
 
     # Each number has its own stride, which grows while its slope keeps its sign. That halves the rounds.
     slope = torch.cat(slopes(found, state.active), -1)
-    turn = (slope * state.slope).sign().detach()
+    clear = torch.minimum(slope.abs(), state.slope.abs()) > 1e-9  # the sign of a rounding error must decide nothing
+    turn = (slope * state.slope).sign().detach() * clear
     stride = state.stride * (1 + 0.2 * turn.clamp(min=0) + 0.5 * turn.clamp(max=0))
     for_q, for_power = stride.split(sizes, -1)
     stride = torch.cat([for_q.clamp(0.02, 100), for_power.clamp(0.3, 1)], -1)

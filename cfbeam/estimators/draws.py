@@ -57,7 +57,7 @@ class Draws:
         stream_setups = 1 if self.seeds.joint is None else self.seeds.joint.numel()
         pieces = piece_sizes(self.blocks, stream_setups * setup.los.shape[-3:].numel(), setup.device)
         chunk, generators = (
-            self.chunk or default_chunk(setup.los.numel(), setup.device),
+            self.chunk or default_chunk(setup.los.numel() * self.statistics.dtype.itemsize // 8, setup.device),
             self.seeds.generators(setup.device),
         )
         read, build = self._from_source(pieces, generators) if custom else self._from_model()

@@ -2,46 +2,55 @@
 
 import math
 from collections.abc import Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack
-from pathlib import Path
 
 import torch
 from lightning.pytorch import LightningModule
 from tqdm import tqdm
 
-from cfbeam.evaluation.plan import Job, Measurement, Plan
-from cfbeam.evaluation.store import Store
-from cfbeam.runs.folder import RunFolder
-from cfbeam.runs.lightning import on_every_rank, quiet_trainer
+from cfbeam.evaluation import format_1
+from cfbeam.evaluation.board import Board
+from cfbeam.evaluation.jobs import Job, list_jobs
+from cfbeam.evaluation.plan import Plan
+from cfbeam.evaluation.store import Part, Store
+from cfbeam.evaluation.worker import Worker
+from cfbeam.machine.board import how_to_open
+from cfbeam.machine.folder import RunFolder
+from cfbeam.machine.lightning import on_every_rank, quiet_trainer
+from cfbeam.numerics.kernels import expecting
 
-_AHEAD = 3  # jobs queued per worker, so that one slow setup leaves no core idle
+_AHEAD = 2  # jobs queued per worker
 
 
 class Evaluator(LightningModule):
-    """In step s, rank r runs pending job s × ranks + r. Rank 0 alone writes, so nodes need no shared disk."""
+    """Rank r runs every job whose number is r modulo the ranks. Rank 0 alone writes, so nodes need no shared disk."""
 
     def __init__(self, plan: Plan, resources: ExitStack, verbose: bool) -> None:
         super().__init__()
         self.plan, self.resources, self.verbose = plan, resources, verbose
-        self.folder: Path | None = None
+        self.board: Board | None = None
 
     def setup(self, stage: str) -> None:
+        self.workers = self.plan.sizing.workers(torch.get_num_threads())
         self.pending = on_every_rank(self.trainer, self._open_folder)[0]
 
     def _open_folder(self) -> list[Job]:
         if not self.trainer.is_global_zero:
             return []
-        folder = RunFolder(self.plan.options, self.plan.inputs, "evaluate")
+        plan, folder = self.plan, RunFolder(self.plan.options, self.plan.inputs, "evaluate", self.plan.grown)
         self.resources.callback(folder.close)
-        self.folder, self.store, jobs = folder.path, Store(folder.path), self.plan.jobs
-        pending = [job for job in jobs if not self.store.has(job)]
+        self.store = Store(folder.path, plan.study)
+        if folder.format_1:
+            plan.study.notes += format_1.migrate(plan, self.store, folder.format_1)
+        plan.study.save(folder.path)
+        self.board = self.resources.enter_context(Board(folder.path, plan, self.store))
+        pending, total = list_jobs(plan, self.store.done, self.workers), len(plan.study.points) * plan.setups
+        done = total - sum(len(job.setups) for job in pending)
         if self.verbose:
-            done = f", where {len(jobs) - len(pending)} of {len(jobs)} setups are done" if pending != jobs else ""
-            print(f"Running in {folder.path}{done}", flush=True)
-        self.progress = tqdm(
-            total=len(jobs), initial=len(jobs) - len(pending), unit="setup", disable=not self.verbose, leave=False
-        )
+            kept = f", where {self.store.done.mean():.0%} of the results are done" if self.store.done.any() else ""
+            print(f"Running in {folder.path}{kept}. To watch it: {how_to_open(folder.path)}", flush=True)
+        self.progress = tqdm(total=total, initial=done, unit="setup", disable=not self.verbose, leave=False)
         self.resources.callback(self.progress.close)
         return pending
 
@@ -49,34 +58,45 @@ class Evaluator(LightningModule):
         return range(max(math.ceil(len(self.pending) / self.trainer.world_size), 1))
 
     def on_test_start(self) -> None:
-        self.plan.move_to(self.device)
-        self.measurements = self._measure(self.pending[self.global_rank :: self.trainer.world_size])
+        self.finished = self._finish(self.pending[self.global_rank :: self.trainer.world_size])
 
-    def _measure(self, jobs: list[Job]) -> Iterator[tuple[Job, Measurement]]:
-        """The jobs' results in order. On a CPU one setup per core beats threads inside these small kernels."""
-        cores, fitting = torch.get_num_threads(), self.plan.hardware.free_bytes() / 2 / self.plan.job_bytes
-        workers = max(int(min(cores, len(jobs), fitting)), 1) if self.device.type == "cpu" else 1
-        pool = ThreadPoolExecutor(workers, initializer=torch.set_num_threads, initargs=(cores // workers,))
+    def _finish(self, jobs: list[Job]) -> Iterator[list[Part]]:
+        """The jobs' results as they end."""
+        worker, workers = Worker(self.plan, self.device), max(min(self.workers, len(jobs)), 1)
+
+        def work(at: int) -> list[Part]:
+            with expecting((len(jobs) - at) / max(at, 0.25)):  # the first job decides early in its course
+                return worker.run(jobs[at])
+
+        threads = max(torch.get_num_threads() // workers, 1)
+        pool = ThreadPoolExecutor(workers, initializer=torch.set_num_threads, initargs=(threads,))
+        self.resources.callback(torch.set_num_threads, torch.get_num_threads())
         self.resources.callback(pool.shutdown, wait=False, cancel_futures=True)
-        queued: dict[Job, Future[Measurement]] = {}
-        for at, job in enumerate(jobs):
-            for coming in jobs[at + len(queued) : at + _AHEAD * workers]:
-                queued[coming] = pool.submit(self.plan.run, coming, self.device)
-            yield job, queued.pop(job).result()
+        queued: list[Future[list[Part]]] = []
+        for at in range(len(jobs)):
+            queued += [
+                pool.submit(work, coming) for coming in range(at + len(queued), min(at + _AHEAD * workers, len(jobs)))
+            ]
+            ended = wait(queued, return_when=FIRST_COMPLETED).done
+            # Results are saved before a failure is raised.
+            first = min(ended, key=lambda future: (future.exception() is not None, queued.index(future)))
+            queued.remove(first)
+            yield first.result()
 
     def test_step(self, step: int) -> None:
-        finished = on_every_rank(self.trainer, lambda: next(self.measurements, None))
-        if self.trainer.is_global_zero:
-            for job, measurement in filter(None, finished):
-                self.store.save(job, measurement)
-                self.progress.update()
+        parts = [part for own in on_every_rank(self.trainer, lambda: next(self.finished, [])) for part in own]
+        if self.board:
+            for part in parts:
+                self.store.save(part)
+                self.progress.update(len(part.setups))
+            self.board.update()
 
 
-def run_jobs(plan: Plan, resources: ExitStack, verbose: bool) -> Path | None:
-    """Run what is not done yet. Rank 0 gets the run's folder, which stays locked until `resources` closes."""
+def run_jobs(plan: Plan, resources: ExitStack, verbose: bool) -> Board | None:
+    """Run what is not done yet. Rank 0 gets the run's board; its folder stays locked until `resources` closes."""
     evaluator = Evaluator(plan, resources, verbose)
     with quiet_trainer(plan.hardware) as trainer:
         trainer.test(evaluator, verbose=False)
-    if evaluator.folder:
+    if evaluator.board:
         evaluator.progress.close()
-    return evaluator.folder
+    return evaluator.board

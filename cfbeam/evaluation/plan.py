@@ -1,136 +1,104 @@
-"""A checked evaluation, cut into jobs that any process can run in any order."""
+"""A checked evaluation. Everything that can be refused is refused here, before a folder is touched."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
 
-import numpy as np
-import torch
-from numpy.typing import NDArray
 from torch import nn
 
-from cfbeam.combiners.base import as_combiner
-from cfbeam.combiners.cost import cost
+from cfbeam.assembly.footprint import describe_size
+from cfbeam.assembly.networks import Networks
+from cfbeam.assembly.parts import Parts
+from cfbeam.assembly.trials import Trials
+from cfbeam.catalog.slots import SLOTS
 from cfbeam.errors import InputError
+from cfbeam.evaluation import cells
 from cfbeam.evaluation.options import REALIZATIONS, SETUPS, EvaluationOptions
-from cfbeam.network.scenario import Scenario
-from cfbeam.numerics.random import derive_seed, seeded
-from cfbeam.runs import names
-from cfbeam.runs.hardware import Hardware, describe_size, setup_bytes
-from cfbeam.runs.models import simulation, try_out
-from cfbeam.runs.networks import Networks
+from cfbeam.evaluation.sizing import Sizing
+from cfbeam.evaluation.study import Study
+from cfbeam.machine.hardware import Hardware
+from cfbeam.options.common import SIZES, SNAPSHOTS, SWEPT
+from cfbeam.simulation import check_prelog
 
-STREAM = "evaluation"
 _MOST_BLOCKS = 10**8
 
 
-class Job(NamedTuple):
-    point: int  # which combination of the swept sizes
-    setup: int
-
-
-class Measurement(NamedTuple):
-    """One job's numbers."""
-
-    se: NDArray[np.float64]  # [channel, scheme, link, UE]
-    cost: NDArray[np.float64]  # [channel, scheme, 3]; NaN where unknown
-    double: NDArray[np.bool_]  # [channel, scheme]: whether it ran in complex128
-    unserved: NDArray[np.int64]  # [channel]
-
-
 class Plan:
-    """Everything that can be refused is refused here, before a folder is touched or Lightning is loaded."""
-
-    def __init__(self, options: EvaluationOptions, models: Mapping[str, nn.Module]) -> None:
-        self.options, self.hardware = options, Hardware.of(options)
-        self.schemes = {name: models[name] if name in models else names.scheme(name) for name in options.schemes}
-        self.uplink_power = names.uplink_power(options.uplink_power)
-        self._refuse_idle_options()
+    def __init__(self, options: EvaluationOptions, models: Mapping[str, nn.Module], stream: str = "evaluation") -> None:
+        check_prelog(options.prelog)
+        self.options, self.stream, self.hardware = options, stream, Hardware.of(options)
+        self.pilots_link: str | None = None  # set where one link's pilots are to serve both
+        self.parts = _load_parts(options, models)
         self.networks = Networks(options)
         self.notes = list(self.networks.notes)
-        file = self.networks.file
-        self.setups = self._count("setups", options.setups, SETUPS, file.count if file else None)
-        self.blocks = self._count("samples", options.realizations, REALIZATIONS, file.samples if file else None)
-        if self.blocks > _MOST_BLOCKS:
+        self.setups, self.blocks = self._counts()
+        self._check_sizes()
+        self.sizing = Sizing(self.hardware, self.networks, self.parts, self.blocks)
+        self.one_by_one = self._try_out()
+        cells.refuse_idle_options(options, self.parts)
+        self.study = self._study()
+        self.sizing.check_study(self.study, options)
+        self.inputs = {"accelerator": self.hardware.accelerator, **self.networks.hashes, **self.parts.fingerprints()}
+
+    def _counts(self) -> tuple[int, int]:
+        options, file = self.options, self.networks.file
+        setups = self._count("setups", options.setups, SETUPS, file.count if file else None)
+        in_file = 1 if self.networks.channels == (SNAPSHOTS,) else file.samples if file else None
+        blocks = self._count("samples per setup", options.realizations, REALIZATIONS, in_file)
+        if blocks > _MOST_BLOCKS:
             raise InputError(f"realizations must be at most {_MOST_BLOCKS:,}; average over more setups instead")
-        self.job_bytes = max(self._check_memory(point) for point in self.networks.points)
-        own = {
-            name: module for name, module in self.schemes.items() if name in models or name.lower() not in names.SCHEMES
-        }
-        self._try_out(own)
-        self.inputs = {"accelerator": self.hardware.accelerator, **self.networks.hashes}
-        if self.uplink_power and options.uplink_power.lower() not in names.UPLINK_POWERS:
-            own["uplink_power"] = self.uplink_power
-        for name, module in (*self.schemes.items(), ("uplink_power", self.uplink_power)):
-            if module is not None and (name in own or module.state_dict()):
-                self.inputs[name] = names.fingerprint(module)
-
-    @property
-    def jobs(self) -> list[Job]:
-        return [Job(point, setup) for point in range(len(self.networks.points)) for setup in range(self.setups)]
-
-    def _refuse_idle_options(self) -> None:
-        options, local = self.options, [as_combiner(module).local for module in self.schemes.values()]
-        listed, uplink = " ".join(options.schemes), "uplink" in options.link
-        if options.decoding != "lsfd" and not any(local):
-            raise InputError(f"--decoding {options.decoding} is for local schemes, and there is none among {listed}")
-        if options.bound != "uatf" and all(local):
-            raise InputError(f"--bound {options.bound} is for centralised schemes, and there is none among {listed}")
-        if options.bound != "uatf" and not uplink:
-            raise InputError(f"--bound {options.bound} is for the uplink, and --link is downlink")
-        if options.downlink_power and "downlink" not in options.link:
-            raise InputError(f"--downlink-power {options.downlink_power} is for the downlink, and --link is uplink")
+        return setups, blocks
 
     def _count(self, what: str, asked: int | None, default: int, in_file: int | None) -> int:
         if asked and in_file and asked != in_file:
             self.notes.append(f"the file has {in_file} {what}; {min(asked, in_file)} are used, each once")
         return min(asked, in_file) if asked and in_file else asked or in_file or default
 
-    def _check_memory(self, point: Scenario) -> float:
-        needed = setup_bytes(
-            point, self.schemes.values(), dependent_aps=bool(self.networks.file and self.networks.file.samples)
+    def _check_sizes(self) -> None:
+        for scheme in (x for x in self.parts.modules() if hasattr(x, "check_size")):
+            for point in self.networks.points:
+                try:
+                    scheme.check_size(point.arrays[0], point.ues, point.arrays[1], point.pilots)  # type: ignore[operator]
+                except InputError as error:
+                    raise InputError(f"{describe_size(point)}: {error}") from None
+
+    def _try_out(self) -> set[tuple[str, str]]:
+        trials = Trials(self.networks, self.parts, self.stream)
+        for slot, name in self.parts.written:
+            if slot != "estimator":
+                trials.check(slot, name)
+        self.notes += trials.notes
+        return trials.one_by_one
+
+    def _study(self) -> Study:
+        options, points = self.options, self.networks.points
+        listed = cells.list_cells(options, self.networks, self.parts)
+        return Study(
+            [cells.point_of(point, options) for point in points],
+            listed,
+            self.setups,
+            cells.varying_settings(options, listed),
+            cells.read_reference(options),
+            list(dict.fromkeys(self.notes)),
+            options.dtype == "complex64",
+            points[0].link_share < 1,
         )
-        self.hardware.require(needed, f"one setup with {describe_size(point)}")
-        series = len(self.networks.points) * len(self.networks.channels) * len(self.schemes) * len(self.options.link)
-        self.hardware.require(self.setups * (24.0 * series * point.ues + 1000), f"the SE of {self.setups:,} setups")
-        return needed
 
-    def _try_out(self, own: Mapping[str, nn.Module]) -> None:
-        point = max(self.networks.points, key=lambda scenario: scenario.aps)
-        for channel_name in self.networks.channels:
-            setup, channel = self.networks.get(point, channel_name, 0, STREAM)
-            trial = simulation(self.options, point, channel, bound=self.options.bound)
-            for name, module in own.items():
-                self.notes += try_out(name, module.cpu(), trial, setup)
+    def grown(self, before: EvaluationOptions) -> set[str]:
+        """The options in which this run only adds to the one made with `before`."""
+        free, file = {"reference"}, self.networks.file
+        if set(before.schemes) <= set(self.options.schemes):
+            free.add("schemes")
+        if (min(before.setups or file.count, file.count) if file else before.setups or SETUPS) <= self.setups:
+            free.add("setups")
+        try:
+            points = {cells.point_of(point, before).identity for point in self.networks.points_of(before)}
+        except InputError:  # they do not fit this run's files
+            return free
+        return free | {"sweep", *SIZES, *SWEPT} if points <= {point.identity for point in self.study.points} else free
 
-    def move_to(self, device: torch.device) -> None:
-        for module in (*self.schemes.values(), self.uplink_power):
-            if module is not None:
-                module.to(device)
 
-    @torch.no_grad()
-    def run(self, job: Job, device: torch.device) -> Measurement:
-        options, point, combiners = self.options, self.networks.points[job.point], list(self.schemes.values())
-        rows = []
-        for name in self.networks.channels:
-            try:
-                setup, channel = self.networks.get(point, name, job.setup, STREAM)
-                outcomes = simulation(
-                    options,
-                    point,
-                    channel,
-                    blocks=self.blocks,
-                    links=options.link,
-                    bound=options.bound,
-                    uplink_power=self.uplink_power,
-                ).compare(setup.to(device), combiners, seeded(derive_seed(options.seed, f"{STREAM} draws", job.setup)))
-            except InputError as error:
-                raise InputError(f"setup {job.setup} ({describe_size(point)}, {name}): {error}") from error
-            rows.append(
-                (
-                    [[outcome.se[link].numpy(force=True) for link in options.link] for outcome in outcomes],
-                    np.array([cost(combiner, setup, options.decoding) for combiner in combiners], dtype=float),
-                    [outcome.dtype == torch.complex128 for outcome in outcomes],
-                    int((~setup.served.any(-2)).sum()),
-                )
-            )
-        return Measurement(*(np.array(column) for column in zip(*rows, strict=True)))
+def _load_parts(options: EvaluationOptions, models: Mapping[str, nn.Module]) -> Parts:
+    parts = Parts(options, {("schemes", name): module for name, module in models.items()})
+    for slot in SLOTS:
+        for name in getattr(options, slot):
+            parts.get(slot, name)
+    return parts

@@ -1,8 +1,8 @@
 """An evaluation's numbers, gathered from its folder."""
 
-import itertools
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,10 +11,12 @@ import numpy as np
 from cfbeam.combiners.cost import Cost
 from cfbeam.errors import InputError
 from cfbeam.evaluation.intervals import Array, Interval, gain_interval, mean_interval, percentile_interval
-from cfbeam.evaluation.plan import Job, Measurement, Plan
-from cfbeam.evaluation.store import Store
+from cfbeam.evaluation.remarks import remarks
+from cfbeam.evaluation.store import Numbers, Store
+from cfbeam.evaluation.study import Cell, Study
+from cfbeam.options.common import SIZES
 
-REFERENCE = "l-mmse"
+_UNKNOWN = Interval(math.nan, math.nan, math.nan)
 
 
 class Key(NamedTuple):
@@ -29,14 +31,27 @@ class Key(NamedTuple):
 
 @dataclass(frozen=True)
 class Series:
-    """One scheme at one size, on one channel and link.
+    """One curve at one point: a scheme with its settings, on one channel and link.
 
     Attributes:
+        key: its sizes, channel, scheme and link.
         se: `[setup, UE]` in bit/s/Hz.
-        mean, sum, p5: the mean SE per UE, the sum SE per setup, and the 5th percentile over all UEs.
-        gain: the paired gain in mean SE over L-MMSE in percent; NaN if L-MMSE did not run.
+        mean: the mean SE per UE, as (value, low, high) like the next four.
+        sum: the sum SE per setup.
+        p5: the 5th percentile over all UEs.
+        gain: the paired gain in mean SE over the reference in percent; NaN if there is none.
         cost: the mean over the setups.
         double_setups: how many setups ran in complex128.
+        worst: the worst UE's SE, averaged over the setups.
+        settings: its value of everything else that varies in the run; None where that does not apply.
+        variant: the settings that tell it from the scheme's other curves, as text.
+        watts: `[setup, UE]`, the uplink data power, or the mean power radiated for the UE on the downlink.
+        ap_power: `[setup, AP]` in watts on the downlink, else NaN.
+        hertz: what turns SE into throughput in bit/s.
+        fairness: Jain's index of the UEs' SE, averaged over the setups.
+        seconds: the median time per setup of this scheme alone, for the links that ran together.
+        gap: the largest gap of a certified optimum, else NaN.
+        is_reference: whether gains are relative to this series.
     """
 
     key: Key
@@ -47,6 +62,25 @@ class Series:
     gain: Interval
     cost: Cost
     double_setups: int
+    worst: Interval = _UNKNOWN
+    settings: dict[str, Any] = field(default_factory=dict)
+    variant: tuple[str, ...] = ()
+    watts: Array | None = None
+    ap_power: Array | None = None
+    hertz: float = math.nan
+    fairness: float = math.nan
+    seconds: float = math.nan
+    gap: float = math.nan
+    is_reference: bool = False
+
+    @property
+    def label(self) -> str:
+        """The scheme and its variant."""
+        return ", ".join((self.key.scheme, *self.variant))
+
+    def value(self, name: str) -> Any:
+        """A field of `key`, or one of `settings`."""
+        return getattr(self.key, name) if name in Key._fields else self.settings[name]
 
 
 @dataclass(frozen=True)
@@ -56,12 +90,15 @@ class Results:
     folder: Path
     series: list[Series]
     notes: list[str]
+    reference: str = ""  # what the gains are relative to
+    swept: tuple[str, ...] = ()  # the sizes and parameters that were swept
 
     def select(self, **where: object) -> list[Series]:
-        """The series whose key has these values, as in `select(link="uplink", aps=80)`."""
-        if strangers := where.keys() - Key._fields:
-            raise InputError(f"a series has no {', '.join(strangers)}; choose from {', '.join(Key._fields)}")
-        return [s for s in self.series if all(getattr(s.key, name) == value for name, value in where.items())]
+        """The series with these values, as in `select(link="uplink", aps=80, ue_power=0.1)`."""
+        known = (*Key._fields, *(self.series[0].settings if self.series else ()))
+        if strangers := where.keys() - known:
+            raise InputError(f"a series has no {', '.join(strangers)}; choose from {', '.join(known)}")
+        return [s for s in self.series if all(s.value(name) == value for name, value in where.items())]
 
     def one(self, **where: object) -> Series:
         """The single series that `select` finds."""
@@ -71,48 +108,77 @@ class Results:
         return found[0]
 
 
-def collect(plan: Plan, folder: Path) -> Results:
-    store, options, schemes, series, unserved = Store(folder), plan.options, list(plan.schemes), [], 0
-    reference = next((at for at, name in enumerate(schemes) if name.lower() == REFERENCE), None)
-    for at, point in enumerate(plan.networks.points):
-        parts = [store.load(Job(at, setup)) for setup in range(plan.setups)]
-        stacked = Measurement(*(np.stack(column) for column in zip(*parts, strict=True)))
-        unserved += int(stacked.unserved.max(1).sum())
-        axes = map(enumerate, (options.link, plan.networks.channels, schemes))
-        for (l, link), (c, channel), (s, scheme) in itertools.product(*axes):
-            se, gain = stacked.se[:, c, s, l], Interval(math.nan, math.nan, math.nan)
-            if reference is not None:
-                gain = gain_interval(se.mean(1), stacked.se[:, c, reference, l].mean(1))
-            counts: list[Any] = [None if math.isnan(x) else float(x) for x in stacked.cost[:, c, s].mean(0)]
-            series.append(
-                Series(
-                    Key(point.aps, point.ues, point.antennas, point.pilots, channel, scheme, link),
-                    se,
-                    mean_interval(se.mean(1)),
-                    mean_interval(se.sum(1)),
-                    percentile_interval(se, 5),
-                    gain,
-                    Cost(*counts),
-                    int(stacked.double[:, c, s].sum()),
-                )
-            )
-    notes = list(dict.fromkeys(plan.notes))
-    if unserved:
-        notes.append(f"warning: {unserved} UE(s) are served by no AP, so their SE is 0")
-    return Results(folder, series, notes + _precision_notes(plan, series))
+def distinct(series: Sequence[Series], name: str) -> list[Any]:
+    return list(dict.fromkeys(s.value(name) for s in series))
 
 
-def _precision_notes(plan: Plan, series: list[Series]) -> list[str]:
-    if plan.options.dtype == "complex128":
-        return []
-    by_count: dict[int, list[str]] = {}
-    for scheme in plan.schemes:
-        own = [s for s in series if (s.key.scheme, s.key.link) == (scheme, plan.options.link[0])]
-        by_count.setdefault(sum(s.double_setups for s in own), []).append(scheme)
-    total = len(plan.jobs) * len(plan.networks.channels)
-    return [
-        f"{', '.join(schemes)}: switched to double precision (complex128) in {count} of {total} setup-channel "
-        "pairs, whose dynamic range is too wide for complex64"
-        for count, schemes in by_count.items()
-        if count
-    ]
+def groups(results: Results, names: Sequence[str]) -> Iterator[tuple[str, list[Series]]]:
+    """The series of each link and each combination of the values of `names`, with a suffix that states those."""
+    found: dict[tuple[Any, ...], list[Series]] = {}
+    for s in results.series:
+        found.setdefault((s.key.link, *map(s.value, names)), []).append(s)
+    for (_, *values), series in found.items():
+        yield "".join(f"_{name}{value:.12g}" for name, value in zip(names, values, strict=True)), series
+
+
+def sweeps(results: Results) -> Iterator[tuple[str, str, list[Series]]]:
+    """For each link and swept name: that name, a suffix for the other swept values, and the series."""
+    for name in results.swept:
+        for suffix, series in groups(results, [other for other in results.swept if other != name]):
+            yield name, suffix, series
+
+
+def collect(study: Study, store: Store) -> Results:
+    series = [_series(study, cell, numbers) for cell, numbers in zip(study.cells, store.numbers, strict=True)]
+    names = (*SIZES, *study.points[0].values)
+    reference = ", ".join(x if isinstance(x, str) else f"{name}={x:g}" for name, x in study.reference.items())
+    swept = tuple(name for name in names if len(distinct(series, name)) > 1)
+    return Results(
+        store.folder.parent, _with_gains(series, study.reference, names), remarks(study, store), reference, swept
+    )
+
+
+def _series(study: Study, cell: Cell, numbers: Numbers) -> Series:
+    point, se, timed = study.points[cell.point], numbers.se, numbers.seconds[~np.isnan(numbers.seconds)]
+    spread = se.shape[1] * np.square(se).sum(1)
+    return Series(
+        Key(*point.sizes, cell.channel, cell.scheme, cell.link),
+        se,
+        mean_interval(se.mean(1)),
+        mean_interval(se.sum(1)),
+        percentile_interval(se, 5),
+        _UNKNOWN,
+        Cost.of(numbers.cost.mean(0)),
+        int(numbers.double.sum()),
+        worst=mean_interval(se.min(1)),
+        settings=study.settings(cell),
+        variant=study.variant(cell),
+        watts=numbers.watts,
+        ap_power=numbers.ap_power,
+        hertz=point.hertz,
+        fairness=float(np.divide(se.sum(1) ** 2, spread, out=np.ones_like(spread), where=spread > 0).mean()),
+        seconds=float(np.median(timed)) if len(timed) else math.nan,
+        gap=float(numbers.gap.max()),
+    )
+
+
+def _with_gains(series: list[Series], reference: dict[str, Any], point_names: Sequence[str]) -> list[Series]:
+    """A series' reference has the reference's values, and agrees with it in as much else as applies to both."""
+    fixed = [name for name in (*point_names, "channel", "scheme", "link") if name not in reference]
+    candidates: dict[tuple[Any, ...], list[Series]] = {}
+    for s in series:
+        if reference and all(s.value(name) in (value, None) for name, value in reference.items()):
+            candidates.setdefault(tuple(map(s.value, fixed)), []).append(s)
+
+    def compared(s: Series) -> Series:
+        others = candidates.get(tuple(map(s.value, fixed)))
+        if not others:
+            return s
+        base = (
+            s
+            if any(s is other for other in others)
+            else max(others, key=lambda other: sum(other.settings[name] == x for name, x in s.settings.items()))
+        )
+        return replace(s, gain=gain_interval(s.se.mean(1), base.se.mean(1)), is_reference=base is s)
+
+    return list(map(compared, series))

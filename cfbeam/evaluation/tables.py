@@ -1,26 +1,35 @@
-"""Results as text, CSV and a MATLAB file."""
+"""Results as CSV and as a MATLAB file."""
 
 import csv
 import io
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import scipy.io
 
 from cfbeam.combiners.cost import Cost
-from cfbeam.evaluation.intervals import Interval
-from cfbeam.evaluation.results import REFERENCE, Key, Results, Series
+from cfbeam.evaluation.results import Key, Results, Series
 from cfbeam.io.files import atomic_file
 
 _FIGURES = {"mean_se": "mean", "sum_se": "sum", "p5_se": "p5", "gain_percent": "gain"}
+_ENDS = ("", "_low", "_high")
+_LATER = (
+    *(f"worst_se{end}" for end in _ENDS),
+    "mean_mbps",
+    "p5_mbps",
+    "jain_fairness",
+    "seconds_per_setup",
+    "largest_gap",
+)
 
 
-def _as_text(key: Key) -> Key:
+def _as_text(values: Iterable[Any]) -> list[Any]:
     """A spreadsheet would run a name that starts like a formula."""
-    return key._replace(scheme=f"'{key.scheme}") if key.scheme.startswith(("=", "+", "-", "@")) else key
+    return [f"'{x}" if isinstance(x, str) and x.startswith(("=", "+", "-", "@")) else x for x in values]
 
 
 def _write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -30,70 +39,47 @@ def _write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object
         text.detach()
 
 
-def _summary_row(series: Series) -> list[object]:
-    numbers = [*itertools.chain(*(getattr(series, name) for name in _FIGURES.values())), *series.cost]
-    cells = ["" if x is None or math.isnan(x) else f"{x:.8g}" for x in numbers]
-    return [*_as_text(series.key), len(series.se), *cells, series.double_setups]
+def _cells(numbers: Iterable[float | None]) -> list[str]:
+    return ["" if x is None or math.isnan(x) else f"{x:.8g}" for x in numbers]
 
 
-def write_tables(results: Results) -> None:
-    per_ue = (
-        (*_as_text(series.key), *where, float(se))
-        for series in results.series
-        for where, se in np.ndenumerate(series.se)
-    )
-    _write_csv(results.folder / "results.csv", (*Key._fields, "setup", "ue", "se"), per_ue)
-    figures = [name + end for name in _FIGURES for end in ("", "_low", "_high")]
-    header = (*Key._fields, "setups", *figures, *Cost._fields, "complex128_setups")
-    _write_csv(results.folder / "summary.csv", header, map(_summary_row, results.series))
-    structs = np.empty((len(results.series), 1), dtype=[(name, object) for name in (*Key._fields, "se")])
-    for at, series in enumerate(results.series):
-        structs[at, 0] = (*(x if isinstance(x, str) else float(x) for x in series.key), series.se.T)
-    with atomic_file(results.folder / "results.mat") as file:
-        scipy.io.savemat(file, {"results": structs})
-
-
-def _with_error(interval: Interval, form: str) -> str:
-    if math.isnan(interval.value):
-        return ""
-    error = "" if math.isnan(interval.low) else f" ± {interval.half_width:{form.lstrip('+')}}"
-    return f"{interval.value:{form}}{error}"
-
-
-def _count(value: float | None) -> str:
-    if value is None:
-        return "?"
-    power = min(int(math.log10(max(value, 1))) // 3, 4)
-    return f"{value / 1000**power:.3g}{' kMGT'[power]}".strip()
-
-
-def _aligned(rows: Sequence[Sequence[str]], names: int) -> list[str]:
-    """Columns of equal width: the first `names` flush left, the numbers flush right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    pads = [str.ljust] * names + [str.rjust] * (len(widths) - names)
+def _summary_row(s: Series) -> list[object]:
+    first = [*itertools.chain(*(getattr(s, name) for name in _FIGURES.values())), *s.cost]
+    later = [*s.worst, s.mean.value * s.hertz / 1e6, s.p5.value * s.hertz / 1e6, s.fairness, s.seconds, s.gap]
     return [
-        "  ".join(pad(cell, width) for pad, cell, width in zip(pads, row, widths, strict=True)).rstrip() for row in rows
+        *_as_text(s.key),
+        len(s.se),
+        *_cells(first),
+        s.double_setups,
+        *_as_text(s.settings.values()),
+        *_cells(later),
     ]
 
 
-def format_summary(results: Results) -> str:
-    lines = []
-    for (M, K, N, pilots), group in itertools.groupby(results.series, lambda series: series.key[:4]):
-        at_size = list(group)
-        setups, has_gain = len(at_size[0].se), any(not math.isnan(series.gain.value) for series in at_size)
-        intervals = f"{setups} setups, with 95 % intervals" if setups > 1 else "1 setup, so no intervals"
-        rows = [["link", "channel", "scheme", "mean", "sum", "5th percentile", "over l-mmse, %" * has_gain]]
-        for s in at_size:
-            gain = "" if s.key.scheme.lower() == REFERENCE else _with_error(s.gain, "+.1f")
-            figures = _with_error(s.mean, ".3f"), _with_error(s.sum, ".1f"), _with_error(s.p5, ".3f")
-            rows.append([s.key.link, s.key.channel, s.key.scheme, *figures, gain])
-        costs = [["scheme", "multiplications per block", "fronthaul per block", "fronthaul per setup"]]
-        first = at_size[0].key
-        costs += [
-            [s.key.scheme, *map(_count, s.cost)]
-            for s in at_size
-            if (s.key.link, s.key.channel) == (first.link, first.channel)
-        ]
-        lines += ["", f"M={M}, K={K}, N={N}, tau_p={pilots}: SE in bit/s/Hz over {intervals}"]
-        lines += [*_aligned(rows, names=3), "", *_aligned(costs, names=1)]
-    return "\n".join(lines)
+def _ue_rows(s: Series) -> Iterator[Sequence[object]]:
+    key, settings = _as_text(s.key), _as_text(s.settings.values())
+    assert s.watts is not None
+    for setup, (se, watts) in enumerate(zip(s.se.tolist(), s.watts.tolist(), strict=True)):
+        yield from ((*key, setup, ue, se[ue], *settings, "" if math.isnan(x) else x) for ue, x in enumerate(watts))
+
+
+def write_tables(results: Results) -> None:
+    settings, series = list(results.series[0].settings), results.series
+    per_ue = itertools.chain.from_iterable(map(_ue_rows, series))
+    _write_csv(results.folder / "results.csv", (*Key._fields, "setup", "ue", "se", *settings, "watts"), per_ue)
+    figures = [name + end for name in _FIGURES for end in _ENDS]
+    header = (*Key._fields, "setups", *figures, *Cost._fields, "complex128_setups", *settings, *_LATER)
+    _write_csv(results.folder / "summary.csv", header, map(_summary_row, series))
+
+    def plain(values: Iterable[Any]) -> Iterator[Any]:
+        return (x or "" if isinstance(x, str | None) else float(x) for x in values)
+
+    structs = np.empty(
+        (len(series), 1), dtype=[(name, object) for name in (*Key._fields, "se", *settings, "watts", "ap_power")]
+    )
+    for at, s in enumerate(series):
+        assert s.watts is not None and s.ap_power is not None
+        ap_power = s.ap_power.T if s.key.link == "downlink" else np.empty((0, 0))
+        structs[at, 0] = (*plain(s.key), s.se.T, *plain(s.settings.values()), s.watts.T, ap_power)
+    with atomic_file(results.folder / "results.mat") as file:
+        scipy.io.savemat(file, {"results": structs})

@@ -70,6 +70,13 @@ def mrt(
     return given.at_limit(v * (safe_rsqrt(energy)[:, None] / given.limit[..., None])[..., None])
 
 
+def check_zero_forcing(aps: int, ues: int, antennas: int) -> None:
+    if ues > aps * antennas:
+        raise InputError(
+            f"zf cannot null {ues} UEs with {aps * antennas} antennas: it needs K <= MN. Use rzf, olp or wmmse"
+        )
+
+
 def zf(
     h: Tensor,
     ap_power: Real = 1.0,
@@ -85,8 +92,7 @@ def zf(
     """
     given = Scaled(h, ap_power, noise_power, None, serving)
     (M, K, N), problem = h.shape[-3:], given.problem
-    if K > M * N:
-        raise InputError(f"zf cannot null {K} UEs with {M * N} antennas: it needs K ≤ MN. Use rzf, olp or wmmse")
+    check_zero_forcing(M, K, N)
     power = _NEARLY_ZERO_FORCING / (abs2(problem.h).sum(-1) / given.limit[..., None]).sum(-2)
 
     def inverse(of: BlockProblem) -> tuple[Tensor, Tensor]:

@@ -20,7 +20,7 @@ def save_setups(setups: Setup | Sequence[Setup], path: str | Path) -> None:
     arrays: dict[str, Any] = {
         name: value.numpy(force=True) if hasattr(value, "numpy") else np.array(value)
         for name in EXPORTED
-        if (value := getattr(setup, name)) is not None
+        if (value := getattr(setup, "fixed_prelog" if name == "prelog" else name)) is not None
     }
     with atomic_file(path) as file:
         if path.suffix.lower() == ".npz":
@@ -38,7 +38,7 @@ def _for_matlab(quantity: str, array: Any) -> Any:
         array = array[..., 0] + 1j * array[..., 1]
     array = array + (1.0 if source.unit == "1-based" else 0.0)  # MATLAB's arithmetic wants doubles
     axes = ("setup", *axes_of(quantity, source.unit))
-    if len(axes) == 1:
+    if array.ndim == 0:
         return array
     array = array.reshape(-1, *array.shape[1 - len(axes) :])
     return array.transpose(sorted(range(array.ndim), key=lambda position: source.axes.index(axes[position])))

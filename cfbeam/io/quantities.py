@@ -1,12 +1,13 @@
 """A file's variables as arrays `[setup, ...]` in cfbeam's axis order and units."""
 
+import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cfbeam.errors import InputError
-from cfbeam.io.mapping import QUANTITIES, Source, axes_of
+from cfbeam.io.mapping import COMPLEX, QUANTITIES, Source, axes_of
 from cfbeam.io.variables import Variables
 
 Array = NDArray[Any]
@@ -16,21 +17,32 @@ class _Fault(Exception):
     """What is wrong with a variable, as the rest of a sentence that starts with its name."""
 
 
-def read_quantities(variables: Variables, sources: dict[str, Source]) -> tuple[dict[str, Array], dict[str, int]]:
-    """Each quantity, with a setup axis of full length or 1, and the length of every named axis."""
+def read_quantities(
+    variables: Variables, sources: dict[str, Source], antennas: int | None = None
+) -> tuple[dict[str, Array], dict[str, int]]:
+    """Each quantity, with a setup axis of full length or 1, and the length of every named axis.
+
+    `antennas` serves a channel whose APs and antennas share one axis.
+    """
     arrays: dict[str, Array] = {}
-    sizes: dict[str, int] = {}
+    sizes, merged = {"part": 2}, any("*" in axis and "antenna" in axis for s in sources.values() for axis in s.axes)
+    if antennas and merged and "R" not in sources:
+        sizes["antenna"] = antennas
     for quantity in (name for name in QUANTITIES if name in sources):  # the channel comes first and sets the sizes
         source = sources[quantity]
         try:
             array = _arrange(_raw(variables, quantity, source), quantity, source, sizes, variables.matlab)
-            arrays[quantity] = _convert(array, quantity, source.unit)
+            arrays[quantity] = _convert(array.conj() if source.conjugate else array, quantity, source.unit)
         except _Fault as fault:
             raise InputError(f"{variables.path}: {source.variable} {fault}") from None
     return arrays, sizes
 
 
 def _raw(variables: Variables, quantity: str, source: Source) -> Array:
+    if quantity in COMPLEX and source.variable not in variables and source.variable.count("+") == 1:
+        return _joined(
+            *(_raw(variables, quantity, source._replace(variable=x.strip())) for x in source.variable.split("+"))
+        )
     try:
         array = np.array(float(source.variable))
     except ValueError:
@@ -40,11 +52,33 @@ def _raw(variables: Variables, quantity: str, source: Source) -> Array:
     no_gain = np.isneginf(array) if source.unit.startswith("db") and array.dtype.kind == "f" else False
     if not (np.isfinite(array) | no_gain).all():
         raise _Fault("contains NaN or infinity")
-    if array.dtype.kind == "c" and quantity not in ("R", "los", "h") and source.unit not in ("sequences", "complex-m"):
+    if array.dtype.kind == "c" and quantity not in COMPLEX and source.unit not in ("sequences", "complex-m"):
         if array.imag.any():
             raise _Fault(f"is complex, but {quantity} must be real")
         return array.real
     return array
+
+
+def _joined(real: Array, imaginary: Array) -> Array:
+    if real.shape != imaginary.shape or "c" in (real.dtype.kind, imaginary.dtype.kind):
+        found = " and ".join(f"{x.dtype} {list(x.shape)}" for x in (real, imaginary))
+        raise _Fault(f"must be real and imaginary parts of one shape, not {found}")
+    return real + 1j * imaginary
+
+
+def _split_axes(array: Array, axes: list[str], sizes: dict[str, int]) -> tuple[Array, list[str]]:
+    """With each axis such as ap*antenna split, its last factor running fastest."""
+    shape, names = list[int](), list[str]()
+    for axis, length in zip(axes, array.shape, strict=True):
+        factors = axis.split("*")
+        lengths = [sizes.get(name, -1) for name in factors] if len(factors) > 1 else [-1]
+        known = abs(math.prod(lengths))
+        if lengths.count(-1) > 1:
+            raise _Fault(f"has an axis {axis} that cannot be split unless N is known; give --antennas")
+        if length % known or (-1 not in lengths and length != known):
+            raise _Fault(f"has shape {list(array.shape)}, but its {axis} axis needs a multiple of {known} entries")
+        shape, names = shape + [length // known if x == -1 else x for x in lengths], names + factors
+    return array.reshape(shape), names
 
 
 def _fitted(array: Array, cell_axes: int, source: Source, matlab: bool) -> Array:
@@ -60,6 +94,8 @@ def _fitted(array: Array, cell_axes: int, source: Source, matlab: bool) -> Array
 
 def _arrange(array: Array, quantity: str, source: Source, sizes: dict[str, int], matlab: bool) -> Array:
     axes, wanted, shape = list(source.axes), axes_of(quantity, source.unit), array.shape
+    if quantity == "ap_power" and (array == array.flat[0]).all():
+        return array.flat[:1]
     if not wanted:
         if (array != array.flat[0]).any():
             raise _Fault("must be one number for all setups")
@@ -75,12 +111,9 @@ def _arrange(array: Array, quantity: str, source: Source, sizes: dict[str, int],
         array, axes[0] = array.reshape(-1, *array.shape[-len(wanted) :]), "setup"
     if array.ndim != len(axes) or "..." in axes:
         raise _Fault(f"has shape {list(shape)}, which does not fit the axes {','.join(source.axes)}")
-    if "ap*antenna" in axes:
-        at = axes.index("ap*antenna")
-        if "ap" not in sizes or array.shape[at] != sizes["ap"] * sizes["antenna"]:
-            raise _Fault(f"has shape {list(shape)}, but its ap*antenna axis needs the M x N entries of an R")
-        array = array.reshape(*array.shape[:at], sizes["ap"], -1, *array.shape[at + 1 :])
-        axes[at : at + 1] = ["ap", "antenna"]
+    array, axes = _split_axes(array, axes, sizes)
+    if quantity == "snapshots" and "antenna" not in axes:
+        array, axes = array[..., None], [*axes, "antenna"]
     if "setup" not in axes:
         array, axes = array[None], ["setup", *axes]
     if "xy" in axes:
@@ -93,12 +126,15 @@ def _arrange(array: Array, quantity: str, source: Source, sizes: dict[str, int],
                 f"has shape {list(shape)}: read as {','.join(source.axes)}, its {axis} axis "
                 f"has length {length} where {sizes[axis]} is needed"
             )
+    if "part" in axes:
+        array = _joined(*np.moveaxis(array, axes.index("part"), 0))
+        axes.remove("part")
     order = ("setup", *wanted)
     return array.transpose(sorted(range(array.ndim), key=lambda position: order.index(axes[position])))
 
 
 def _convert(array: Array, quantity: str, unit: str) -> Array:
-    if quantity in ("R", "los", "h"):
+    if quantity in COMPLEX:
         return array.astype(np.result_type(array.dtype, np.complex64), copy=False)
     if unit == "complex-m":
         return np.stack([array.real, array.imag], -1).astype(float)

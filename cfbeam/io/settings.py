@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from typing import Any
 
 import yaml
 
@@ -15,14 +16,14 @@ def key_name(key: str) -> str:
     return key.strip().lstrip("-").lower().replace("-", "_").replace(" ", "_")
 
 
-def read_settings(path: Path) -> dict[str, str | list[str]]:
-    """A flat mapping from keys to a value or a list of values. Keys whose value is null are left out."""
+def read_settings(path: Path) -> dict[str, Any]:
+    """A mapping from keys to a value or a list of values; `sweep` may hold one such mapping. Nulls are left out."""
     text = re.sub(r"[ \t]+$", "", read_text(path), flags=re.MULTILINE).replace("\t", "  ")
     try:
         depth = 0
         for event in yaml.parse(text, yaml.BaseLoader):
             depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
-            if depth > 2 or isinstance(event, yaml.AliasEvent):
+            if depth > 3 or isinstance(event, yaml.AliasEvent):
                 line = event.start_mark.line + 1 if event.start_mark else 1
                 raise InputError(f"{path}: line {line}: give each key a value or a list, with no nesting or alias")
         root = yaml.compose(text, yaml.BaseLoader)
@@ -31,16 +32,26 @@ def read_settings(path: Path) -> dict[str, str | list[str]]:
         raise InputError(f"{path}: not valid YAML: {cause}") from error
     if not isinstance(root, yaml.MappingNode):
         raise InputError(f"{path}: expected lines of the form 'key: value'")
-    settings: dict[str, str | list[str]] = {}
+    return _mapping(path, root, nested="sweep")
+
+
+def _mapping(path: Path, root: yaml.MappingNode, nested: str | None) -> dict[str, Any]:
+    settings: dict[str, Any] = {}
     seen = set()
     for key, value in root.value:
         where = f"{path}: line {key.start_mark.line + 1}"
-        if not isinstance(key, yaml.ScalarNode) or isinstance(value, yaml.MappingNode):
+        items = value.value if isinstance(value, yaml.SequenceNode) else [value]
+        inner = (
+            isinstance(key, yaml.ScalarNode) and key_name(key.value) == nested and isinstance(value, yaml.MappingNode)
+        )
+        if not inner and not all(isinstance(node, yaml.ScalarNode) for node in (key, *items)):
             raise InputError(f"{where}: give each key a value or a list, with no nesting or alias")
         if (name := key_name(key.value)) in seen:
             raise InputError(f"{where}: {name} is given twice")
         seen.add(name)
-        if isinstance(value, yaml.SequenceNode):
+        if inner:
+            settings[name] = _mapping(path, value, None)
+        elif isinstance(value, yaml.SequenceNode):
             settings[name] = [item.value for item in value.value]
         elif value.value.lower() not in _NOTHING:
             settings[name] = value.value

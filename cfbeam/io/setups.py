@@ -13,12 +13,15 @@ from cfbeam.errors import InputError
 from cfbeam.io.mapping import CHANNEL_QUANTITIES, resolve
 from cfbeam.io.quantities import read_quantities
 from cfbeam.io.variables import Variables
-from cfbeam.network.clusters import form_clusters
-from cfbeam.network.pilots import assign_pilots
+from cfbeam.network.covariance import Uncorrelated
+from cfbeam.network.pilots import PILOT_ASSIGNMENTS
 from cfbeam.network.scenario import Scenario
 from cfbeam.network.setup import Setup
+from cfbeam.numerics.random import streams
 
 _IMPLIED_NOISE = {"noise-w": 1.0, "noise-mw": 1e-3}
+_CHECKED_AT_ONCE = 32
+Index = int | Sequence[int]
 
 
 class SetupFile:
@@ -30,16 +33,17 @@ class SetupFile:
         samples: the number of channel samples per setup, or None if the file holds statistics.
     """
 
-    def __init__(self, path: str | Path, mapping: Sequence[str] = ()) -> None:
+    def __init__(self, path: str | Path, mapping: Sequence[str] = (), antennas: int | None = None) -> None:
         self.path = Path(path)
         variables = Variables(self.path)
         self.sources = resolve(variables, [mapping] if isinstance(mapping, str) else mapping)
-        self.arrays, sizes = read_quantities(variables, self.sources)
+        self.arrays, sizes = read_quantities(variables, self.sources, antennas)
         self.kind = next(name for name in CHANNEL_QUANTITIES if name in self.arrays)
         self.count, self.samples = len(self.arrays[self.kind]), sizes.get("block")
         self.line_of_sight = "los" in self.arrays and bool(self.arrays["los"].any())
         scalars = {name: array[0].item() for name, array in self.arrays.items() if array.ndim == 1}
         self.noise_power = self._noise_power(scalars.get("noise_power"))
+        self.prelog = scalars.get("prelog", 1.0 if self.kind == "snapshots" else None)
         known = {
             "aps": sizes["ap"],
             "ues": sizes["ue"],
@@ -63,7 +67,7 @@ class SetupFile:
             if implied is not None:
                 raise self._error(self.kind, "is divided by the noise already, so leave noise_power out of the mapping")
             return stated
-        first = np.abs(self.arrays[self.kind][0]).astype(float) ** (2 if self.kind == "h" else 1)
+        first = np.abs(self.arrays[self.kind][0]).astype(float) ** (2 if self.kind in ("h", "snapshots") else 1)
         typical = np.median(first[first > 0]) if first.any() else np.nan
         advice = f"Give the unit and the noise with --map {self.kind}=VARIABLE:AXES:UNIT noise_power=VALUE:w"
         if implied is None and typical > 1e-4:
@@ -94,51 +98,73 @@ class SetupFile:
                 f"is out of range: it runs from {pilots.min() + base} to {pilots.max() + base}, "
                 f"but tau_p = {scenario.pilots} allows {base} to {scenario.pilots - 1 + base}",
             )
-        if self.kind == "gain":  # N changes no check, and may be too large to build
-            scenario = scenario.replace(antennas=1)
-        for index in range(self.count if self.kind == "R" else 1):
-            try:
-                self._as_stored(index, scenario).check()
-            except InputError as error:
-                name, _, cause = str(error).partition(" ")
-                variable = self.sources[name].variable if name in self.sources else name
-                raise InputError(f"{self.path}: {variable} {cause} (setup {index})") from error
+        try:
+            for first in range(0, self.count if self.kind == "R" else 1, _CHECKED_AT_ONCE):
+                self._as_stored(
+                    range(first, min(first + _CHECKED_AT_ONCE, self.count)) if self.kind == "R" else 0, scenario
+                ).check()
+        except InputError:
+            for index in range(first, self.count):
+                self._check_one(index, scenario)
+            raise
 
-    def _tensor(self, quantity: str, index: int) -> Tensor | None:
-        array = self.arrays.get(quantity)
-        return None if array is None else torch.from_numpy(array[index if len(array) > 1 else 0].copy())
+    def _check_one(self, index: int, scenario: Scenario) -> None:
+        try:
+            self._as_stored(index, scenario).check()
+        except InputError as error:
+            name, _, cause = str(error).partition(" ")
+            variable = self.sources[name].variable if name in self.sources else name
+            raise InputError(f"{self.path}: {variable} {cause} (setup {index})") from error
+
+    def _tensor(self, quantity: str, index: Index) -> Tensor:
+        array, rows = self.arrays[quantity], np.asarray(index)
+        return torch.from_numpy(array[rows if len(array) > 1 else 0 * rows].copy())
 
     def channel(self, index: int, scenario: Scenario) -> SampledChannel:
         """The channel samples of one setup."""
-        h = self._tensor("h", index)
-        if h is None:
+        if self.kind != "h":
             raise InputError(f"{self.path}: it holds statistics, not channel samples")
-        return SampledChannel(h, scenario.noise_power if self.noise_power is None else self.noise_power)
+        return SampledChannel(
+            self._tensor("h", index), scenario.noise_power if self.noise_power is None else self.noise_power
+        )
 
-    def _as_stored(self, index: int, scenario: Scenario) -> Setup:
+    def _as_stored(self, index: Index, scenario: Scenario) -> Setup:
         given = {
-            name: x
-            for name, array in self.arrays.items()
-            if array.ndim > 1 and name != "h" and (x := self._tensor(name, index)) is not None
+            name: self._tensor(name, index) for name, array in self.arrays.items() if array.ndim > 1 and name != "h"
         }
         pilots = given.get("pilots", torch.zeros(scenario.ues, dtype=torch.long))
         power = given.get("power", torch.tensor(scenario.ue_power, dtype=torch.float64).expand(scenario.ues))
-        others: dict[str, Any] = {"tau_p": scenario.pilots, "tau_c": scenario.tau_c, "ap_power": scenario.ap_power}
+        others: dict[str, Any] = {"tau_p": scenario.pilots, "tau_c": scenario.tau_c, "fixed_prelog": self.prelog}
         others |= {name: given.get(name) for name in ("pilot_power", "serving", "ap_positions", "ue_positions")}
+        others["ap_power"] = given.get("ap_power", scenario.ap_limit(power.device))
         if self.kind == "h":
+            assert isinstance(index, int)
             return self.channel(index, scenario).setup(pilots, power, **others)
-        R = given["R"] if "R" in given else given["gain"][..., None, None] * torch.eye(scenario.antennas) + 0j
+        R: Any
+        if self.kind == "R":
+            R, los = given["R"], given.get("los", torch.zeros_like(given["R"][..., 0]))
+        else:
+            gain = given["gain"] if self.kind == "gain" else torch.zeros_like(given["snapshots"].real[..., 0])
+            R = Uncorrelated(gain, scenario.antennas)
+            los = given.get("snapshots", R.no_los())
         noise_power = scenario.noise_power if self.noise_power is None else self.noise_power
-        los = given.get("los", torch.zeros_like(R[..., 0]))
         return Setup(R, los, pilots, power, noise_power=noise_power, **others).double()
 
-    def setup(self, index: int, scenario: Scenario) -> Setup:
-        """One setup. Pilots and clusters that the file lacks are the book's."""
+    def unassigned(self, index: Index, scenario: Scenario) -> Setup:
+        """One setup or, unless the file has channel samples, a batch. It has only the file's pilots and clusters."""
         setup = self._as_stored(index, scenario)
-        pilots = setup.pilots if "pilots" in self.arrays else assign_pilots(setup.gain, setup.tau_p)
-        serving = form_clusters(setup.gain, pilots) if setup.serving is None and scenario.clusters else setup.serving
-        everyone = serving is None or bool(serving.all())
-        return setup.replace(R=_without_rounding(setup.R), pilots=pilots, serving=None if everyone else serving)
+        if "serving" in self.arrays and self.arrays["serving"].all():
+            setup = setup.replace(serving=None)
+        return setup.replace(R=_without_rounding(setup.R)) if self.kind in ("R", "h") else setup
+
+    def setup(self, index: int, scenario: Scenario) -> Setup:
+        """One setup. Pilots and clusters that the file lacks follow the scenario's rules."""
+        setup = self.unassigned(index, scenario)
+        if "pilots" not in self.arrays:
+            rule = PILOT_ASSIGNMENTS[scenario.pilot_assignment]()
+            setup = setup.replace(pilots=rule(setup, streams(0, "file pilots", [index])))
+        serving = setup.serving if "serving" in self.arrays else scenario.clustering(setup)
+        return setup.replace(serving=None if serving is None or bool(serving.all()) else serving)
 
 
 def _without_rounding(R: Tensor) -> Tensor:
@@ -154,11 +180,12 @@ def _without_rounding(R: Tensor) -> Tensor:
 def load_setups(
     path: str | Path, mapping: Sequence[str] = (), scenario: str = "paper", **overrides: Any
 ) -> list[Setup]:
-    """Every setup in an .npz or .mat file, checked. `docs/data.md` describes the layouts and `mapping`.
+    """Every setup in a file, checked. `docs/data.md` describes the layouts and `mapping`.
 
-    The named `scenario`, with its `overrides`, supplies what the file lacks.
+    The named `scenario`, with its `overrides`, supplies what the file lacks. A snapshot becomes a setup whose `los`
+    is the channel and whose `R` is 0.
     """
-    file = SetupFile(path, mapping)
+    file = SetupFile(path, mapping, overrides.get("antennas"))
     completed = file.scenario(scenario, **overrides)
     file.check(completed)
     return [file.setup(index, completed) for index in range(file.count)]

@@ -11,9 +11,16 @@ from cfbeam.errors import InputError
 from cfbeam.io.files import atomic_file, existing
 from cfbeam.learning.combiner import LearnedCombiner
 from cfbeam.learning.power import LearnedPower
+from cfbeam.learning.unfolded import LearnedDownlink, LearnedOLP, LearnedWMMSE
 
 FORMAT = 1
-MODELS: dict[str, type[nn.Module]] = {"learned": LearnedCombiner, "learned-power": LearnedPower}
+MODELS: dict[str, type[nn.Module]] = {
+    "learned": LearnedCombiner,
+    "learned-power": LearnedPower,
+    "learned-downlink": LearnedDownlink,
+    "learned-olp": LearnedOLP,
+    "learned-wmmse": LearnedWMMSE,
+}
 
 
 def shipped(name: str) -> Path:
@@ -23,19 +30,29 @@ def shipped(name: str) -> Path:
     return folder / f"{name}.pt"
 
 
-def build_model(name: str, arguments: dict[str, Any] | None = None) -> nn.Module:
-    """An untrained `learned`, `learned-power` or `package.module:Class`."""
+def imported(name: str) -> Any:
+    """What `package.module:Name` stands for, or None if the module has no such name."""
+    module_name, _, attribute = name.partition(":")
+    try:
+        return getattr(importlib.import_module(module_name), attribute, None)
+    except (ImportError, ValueError, TypeError) as error:
+        raise InputError(f"cannot import {name}: {error}") from error
+
+
+def model_class(name: str) -> type[nn.Module]:
+    """The class of a shipped model's name, or of `package.module:Class`."""
     module_name, _, class_name = name.partition(":")
-    model: Any = MODELS.get(name)
-    if model is None:
-        if not class_name:
-            raise InputError(f"unknown model {name!r}: give {', '.join(MODELS)} or package.module:Class")
-        try:
-            model = getattr(importlib.import_module(module_name), class_name, None)
-        except (ImportError, ValueError, TypeError) as error:
-            raise InputError(f"cannot import {name}: {error}") from error
-        if not (isinstance(model, type) and issubclass(model, nn.Module)):
-            raise InputError(f"{module_name} has no nn.Module class named {class_name!r}")
+    if name not in MODELS and not class_name:
+        raise InputError(f"unknown model {name!r}: give {', '.join(MODELS)} or package.module:Class")
+    model = MODELS.get(name) or imported(name)
+    if not (isinstance(model, type) and issubclass(model, nn.Module)):
+        raise InputError(f"{module_name} has no nn.Module class named {class_name!r}")
+    return model
+
+
+def build_model(name: str, arguments: dict[str, Any] | None = None) -> nn.Module:
+    """An untrained model."""
+    model = model_class(name)
     try:
         return model(**(arguments or {}))
     except TypeError as error:
@@ -54,7 +71,7 @@ def describe(model: nn.Module) -> dict[str, Any]:
 
 
 def save_model(model: nn.Module, path: str | Path) -> None:
-    """Write a checkpoint that `load_model`, `--schemes` and `--uplink-power` accept."""
+    """Write a checkpoint that `load_model` and the commands' flags accept."""
     with atomic_file(Path(path)) as file:
         torch.save(describe(model), file)
 
@@ -73,8 +90,9 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
 
 
 def load_model(source: str | Path) -> nn.Module:
-    """A trained model in evaluation mode: `learned`, `learned-power`, or a checkpoint's path.
+    """A trained model in evaluation mode, from a checkpoint's path or the name of a shipped one.
 
+    Those are `learned`, `learned-power`, `learned-downlink`, `learned-olp` and `learned-wmmse`.
     The checkpoint of a user's class imports that class's module.
     """
     path = shipped(source) if isinstance(source, str) and source in MODELS else Path(source)

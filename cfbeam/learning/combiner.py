@@ -1,6 +1,7 @@
 """A learned local combiner: the closed form near team MMSE, with a graph network in place of α."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -23,6 +24,18 @@ from cfbeam.numerics.linalg import (
 _FEATURES = 17
 
 
+class _Knobs(NamedTuple):
+    """The network's positive outputs, each `[..., M, K]`."""
+
+    los_in_direct_noise: Tensor
+    scattered_in_direct_noise: Tensor
+    los_in_diffuse_noise: Tensor
+    scattered_in_diffuse_noise: Tensor
+    direct_scale: Tensor
+    diffuse_scale: Tensor
+    own_weight: Tensor
+
+
 class LearnedCombiner(TeamForm):
     """`TeamForm` with Y_m = (D Ξ̄^LoS D + E Ξ̄^scattered E + diag) P, as `[B, ..., M, K, N]`.
 
@@ -36,7 +49,7 @@ class LearnedCombiner(TeamForm):
         self.arguments = {"width": width, "layers": layers}
         self.embed = mlp(_FEATURES, width, width)
         self.layers = nn.ModuleList(LinkLayer(width) for _ in range(layers))
-        self.head = mlp(width, width, 7, start_at_zero=True)
+        self.head = mlp(width, width, len(_Knobs._fields), start_at_zero=True)
 
     def coupling(self, statistics: Statistics) -> Tensor:
         power = statistics.setup.power[..., None, :]
@@ -46,7 +59,7 @@ class LearnedCombiner(TeamForm):
         state = self.embed(features)
         for layer in self.layers:
             state = layer(state, weight, statistics.coupled)
-        knobs = (8 * torch.tanh(self.head(state) / 8)).double().exp().unbind(-1)
+        knobs = _Knobs(*(8 * torch.tanh(self.head(state) / 8)).double().exp().unbind(-1))
 
         # A strong UE takes one spatial dimension however strong it is, so its share of the noise saturates.
         damping = math.exp(-2) / (1 + trace(los + scattered))
@@ -57,9 +70,10 @@ class LearnedCombiner(TeamForm):
             ] * scattered
             return inverse_lower(cholesky(noise.sum(-3) + eye(los.shape[-1], los)))
 
-        direct = statistics.xi_parts(metric(*knobs[:2]))[0] * outer(knobs[4])
-        diffuse = statistics.xi_parts(metric(*knobs[2:4]))[1] * outer(knobs[5])
-        own = (math.exp(-3) * knobs[6] * diagonal(diffuse)).diag_embed()
+        direct = statistics.xi_parts(metric(knobs.los_in_direct_noise, knobs.scattered_in_direct_noise))[0]
+        diffuse = statistics.xi_parts(metric(knobs.los_in_diffuse_noise, knobs.scattered_in_diffuse_noise))[1]
+        direct, diffuse = direct * outer(knobs.direct_scale), diffuse * outer(knobs.diffuse_scale)
+        own = (math.exp(-3) * knobs.own_weight * diagonal(diffuse)).diag_embed()
         return (direct + ALPHA * diffuse + own) * power[..., None, :]
 
     def _features(self, statistics: Statistics, los: Tensor, scattered: Tensor) -> tuple[Tensor, Tensor]:
@@ -76,19 +90,19 @@ class LearnedCombiner(TeamForm):
         active = strength / (1 + strength)
         spread = safe_divide(trace(scattered).square(), abs2(scattered).sum((-2, -1)) + 1e-30)
         sizes = log_features(
-            trace(los),
-            trace(scattered),
-            leverage,
-            (1 - leverage / setup.antennas),
-            through(saturated, los),
-            through(saturated, scattered),
-            through(scattered, los),
-            trace(scattered) @ coupled,
-            strength.sum(-1, keepdim=True),
-            active.sum(-1, keepdim=True),
-            active @ coupled,
-            (leverage * setup.served).sum(-2, keepdim=True),
-            trace(statistics.white_error_cov) * setup.power[..., None, :],
+            los_snr=trace(los),
+            scattered_snr=trace(scattered),
+            leverage=leverage,
+            room_left=1 - leverage / setup.antennas,
+            los_among_saturated=through(saturated, los),
+            scattered_among_saturated=through(saturated, scattered),
+            los_among_scattered=through(scattered, los),
+            scattered_on_pilot=trace(scattered) @ coupled,
+            snr_at_ap=strength.sum(-1, keepdim=True),
+            ues_at_ap=active.sum(-1, keepdim=True),
+            ues_on_pilot=active @ coupled,
+            leverage_of_ue=(leverage * setup.served).sum(-2, keepdim=True),
+            error_snr=trace(statistics.white_error_cov) * setup.power[..., None, :],
             like=self.head[0].weight,  # type: ignore[arg-type]
         )
         flags = (spread.clamp(min=1).log(), setup.served, math.log(setup.antennas), statistics.random_phase)

@@ -14,9 +14,9 @@ def mlp(inputs: int, width: int, outputs: int, *, start_at_zero: bool = False) -
     return nn.Sequential(nn.Linear(inputs, width), nn.SiLU(), last)
 
 
-def log_features(*values: Tensor, like: Tensor) -> Tensor:
-    """Non-negative quantities of any size as inputs of order 1, stacked on a new last axis."""
-    return (torch.stack(torch.broadcast_tensors(*values), -1).clamp(min=0) + 1e-6).log().to(like.dtype) / 4
+def log_features(*, like: Tensor, **columns: Tensor) -> Tensor:
+    """Non-negative quantities of any size as inputs of order 1, stacked in order on a new last axis."""
+    return (torch.stack(torch.broadcast_tensors(*columns.values()), -1).clamp(min=0) + 1e-6).log().to(like.dtype) / 4
 
 
 def shares(weights: Tensor, axis: int) -> Tensor:

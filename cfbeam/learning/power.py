@@ -77,16 +77,18 @@ class LearnedPower(UplinkPower):
 
         snr = (signal * inverse_hermitian(noise)[..., None, :, :].conj()).real.sum((-2, -1))
         features = log_features(
-            *(x.float() for x in (snr, snr.sum(-1, keepdim=True), (snr / (1 + snr)).sum(-1, keepdim=True))),
-            leverage,
-            los / leverage,
-            1 - los / leverage,
-            1 - steady_share,
-            coherent_share,
-            leverage @ statistics.coupled.float(),
-            leverage.sum(-1, keepdim=True),
-            setup.antennas - leverage.sum(-1, keepdim=True),
-            trace(noise)[..., None].float() / (setup.antennas * setup.noise_power),
+            snr=snr.float(),
+            snr_at_ap=snr.sum(-1, keepdim=True).float(),
+            ues_at_ap=(snr / (1 + snr)).sum(-1, keepdim=True).float(),
+            leverage=leverage,
+            los_share=los / leverage,
+            scattered_share=1 - los / leverage,
+            unsteady_share=1 - steady_share,
+            coherent_share=coherent_share,
+            leverage_on_pilot=leverage @ statistics.coupled.float(),
+            leverage_at_ap=leverage.sum(-1, keepdim=True),
+            room_left=setup.antennas - leverage.sum(-1, keepdim=True),
+            noise_rise=trace(noise)[..., None].float() / (setup.antennas * setup.noise_power),
             like=weight,
         )
         flags = (math.log(setup.antennas), (los.sum(-1, keepdim=True) > 0) * statistics.random_phase)
@@ -107,7 +109,9 @@ class LearnedPower(UplinkPower):
 
         worth = abs2(diagonal(gain)) * scale[..., 0].square()
         pooled = (shares(worth + 1e-20, -2)[..., None].to(state.dtype) * state).sum(-3)
-        summary = log_features(sinr, worth.sum(-2).double(), safe_divide(power, setup.power), like=weight)
+        summary = log_features(
+            sinr=sinr, worth=worth.sum(-2).double(), share=safe_divide(power, setup.power), like=weight
+        )
         offset, agility = self.per_ue(torch.cat([pooled, summary], -1)).double().unbind(-1)
         active = (power > 0) & (setup.served & (trace(estimate) > 0)).any(-2)
         return sinr.log() + offset, torch.tanh(agility), active

@@ -89,9 +89,11 @@ def _zero_forcing(scheme: FullPilotZF, channel: Channel, setup: Setup, link: str
 
 
 def _small_cell(scheme: SmallCell, channel: Channel, setup: Setup, link: str) -> Moments:
-    if setup.antennas > 1 or 2 * setup.tau_p >= setup.tau_c:
-        sizes = f"N = {setup.antennas}, tau_p = {setup.tau_p} and tau_c = {setup.tau_c}"
-        raise InputError(f"small-cell needs N = 1 and room for pilots both ways, not {sizes}. For arrays, use --cells")
+    scheme.check_size(setup.aps, setup.ues, setup.antennas, setup.tau_p)
+    if 2 * setup.tau_p >= setup.tau_c and setup.fixed_prelog is None:
+        raise InputError(
+            f"small cells send {setup.tau_p} pilots both ways, which fills a block of tau_c = {setup.tau_c}"
+        )
     cells, gain = small_cells(setup, small_cell_aps(setup), link), setup.gain
     own, identity = (
         cells.serving * safe_sqrt(cells.estimate)[..., None, :],

@@ -11,6 +11,8 @@ from cfbeam.numerics.linalg import abs2, cholesky, diagonal, eye, inverse_hermit
 from cfbeam.numerics.memory import slab_size
 from cfbeam.numerics.subsets import put, take
 
+_SUMMED_BLOCKS = 32
+
 
 def as_matrices(x: Tensor) -> Tensor:
     """Each AP's N×K matrix per block, `[..., M, B, N, K]`. Products per block and per AP both take it uncopied."""
@@ -106,8 +108,15 @@ def joint_gains(v: Tensor, h: Tensor, serving: Tensor | None) -> tuple[Tensor, T
 
 
 def cross_gain(v: Tensor, h: Tensor) -> Tensor:
-    """Σ v_mkᴴh_ml over the blocks, `[..., M, K, L]`. One GEMM per AP."""
-    return as_matrices(v).flatten(-3, -2).mH @ as_matrices(h).flatten(-3, -2)
+    """Σ v_mkᴴh_ml over the blocks, `[..., M, K, L]` in double precision."""
+    V, H, blocks = as_matrices(v), as_matrices(h), len(h)
+    # A GEMM's rounding grows with its length, and variances are differences of these sums. So it takes few blocks.
+    group = next((size for size in range(min(blocks, _SUMMED_BLOCKS), 7, -1) if blocks % size == 0), None)
+    if group is None and blocks > _SUMMED_BLOCKS:
+        whole = blocks - blocks % _SUMMED_BLOCKS
+        return cross_gain(v[:whole], h[:whole]) + cross_gain(v[whole:], h[whole:])
+    V, H = (x.reshape(*x.shape[:-3], blocks // (group or blocks), -1, x.shape[-1]) for x in (V, H))
+    return (V.mH @ H).sum(-3).to(torch.complex128)
 
 
 @twin

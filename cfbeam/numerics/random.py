@@ -12,6 +12,7 @@ import torch
 from torch import Generator, Tensor
 
 from cfbeam.errors import InputError
+from cfbeam.numerics.kernels import twin
 
 Generators = Generator | Sequence[Generator] | None  # one for a whole batch, or one for each setup
 Sampler = Callable[..., Tensor]
@@ -98,6 +99,7 @@ def blocks_first(draws: Tensor, like: Tensor) -> Tensor:
     return draws.to(like.device, like.dtype if draws.is_complex() else like.dtype.to_real()).movedim(-1, 0)
 
 
+@twin
 def to_phasors(turns: Tensor) -> Tensor:
     """exp(2πj turns)."""
     angle = turns * (2 * math.pi)

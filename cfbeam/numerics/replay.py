@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
+from itertools import chain, pairwise
 from typing import Any, TypeVar
 
 import torch
@@ -41,10 +42,12 @@ def accumulate(
                     stack.enter_context(_reparametrize_module(module, used, tie_weights=True))
             return reduce(chunk())
 
-    for chunk in chunks:
-        # The first chunk is kept. It fills what is cached per setup, which a replay would find filled.
+    for chunk, following in pairwise(chain(chunks, [None])):
+        assert chunk is not None
+        # Two chunks are kept. The first fills what is cached per setup, which a replay would find filled, and the
+        # last is freed before any replay starts.
         differentiated = [x for total in totals for x in total if x is not None and x.requires_grad]
-        if differentiated and can_replay():  # the marker tells `checkpoint` whose random state to keep, for dropout
+        if differentiated and following and can_replay():  # the marker says whose random state dropout needs
             parts = checkpoint(again, chunk, differentiated[0].new_empty(0), use_reentrant=False)
         else:
             parts = reduce(chunk())

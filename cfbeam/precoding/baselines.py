@@ -38,6 +38,9 @@ class ZF(_Function):
 
     _function = precoders.zf
 
+    def check_size(self, aps: int, ues: int, antennas: int, pilots: int) -> None:
+        precoders.check_zero_forcing(aps, ues, antennas)
+
 
 class RZF(_Function):
     """Regularised ZF: G = c (H Hᴴ + Σ_k C_k + K σ²/Σ_m P_m I)⁻¹H `[..., M, K, N]`, with the busiest AP at its limit."""

@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass
 
-from cfbeam.runs.options import Options, option
-from cfbeam.runs.values import as_typed, one_of, real, whole
+from cfbeam.assembly.trials import ROLES
+from cfbeam.learning.checkpoint import MODELS
+from cfbeam.options.common import Options, option
+from cfbeam.options.values import as_typed, one_of, real, whole
 from cfbeam.simulation import LINKS
 from cfbeam.training.objectives import OBJECTIVES
 
@@ -11,13 +13,20 @@ from cfbeam.training.objectives import OBJECTIVES
 @dataclass(frozen=True, kw_only=True)
 class TrainingOptions(Options):
     model: str = option(
-        "learned", as_typed, "processing", "learned, learned-power, package.module:Class, or a checkpoint to start from"
+        "learned", as_typed, "processing", f"{', '.join(MODELS)}, package.module:Class, or a checkpoint to start from"
     )
-    objective: str = option("sum-se", one_of(OBJECTIVES), "processing", ", ".join(OBJECTIVES))
-    link: str = option("uplink", one_of(LINKS), "processing", ", ".join(LINKS))
-    combiner: str | None = option(None, as_typed, "processing", "the scheme under a power model (default: l-mmse)")
+    role: str | None = option(None, one_of(ROLES), "processing", f"{', '.join(ROLES)} (default: found by trial)")
+    objective: str | None = option(
+        None, one_of(OBJECTIVES), "processing", f"{', '.join(OBJECTIVES)} (default: the first, or the model's own)"
+    )
+    link: str | None = option(
+        None, one_of(LINKS), "processing", "uplink or downlink (default: uplink, if the model has one)"
+    )
+    combiner: str | None = option(
+        None, as_typed, "processing", "the scheme under a policy (default: l-mmse, or mr for closed forms)"
+    )
     baselines: tuple[str, ...] = option(
-        (), as_typed, "processing", "reference lines (default: l-mmse gsli-mmse team-mmse, or full fractional max-min)"
+        (), as_typed, "processing", "reference lines, of the model's own kind (default: the usual ones)"
     )
     steps: int = option(1000, whole(), "run", "optimiser steps")
     batch: int = option(1, whole(), "run", "setups per step and process")

@@ -1,30 +1,35 @@
 """A checked training problem: the model, its data, its objective and its baselines."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
+from cfbeam.assembly.footprint import describe_size, setup_bytes
+from cfbeam.assembly.networks import Drop, Networks
+from cfbeam.assembly.parts import Parts
+from cfbeam.assembly.trials import ROLES, Trials
+from cfbeam.catalog import slots
+from cfbeam.catalog.fingerprint import fingerprint
 from cfbeam.channels import SampledChannel
-from cfbeam.errors import InputError
+from cfbeam.combiners.small_cell import SmallCell
+from cfbeam.errors import InputError, PrecisionWarning
 from cfbeam.learning.checkpoint import load_model
-from cfbeam.numerics.random import derive_seed, seeded
-from cfbeam.power.uplink import UplinkPower
-from cfbeam.runs import names
-from cfbeam.runs.hardware import Hardware, describe_size, setup_bytes
-from cfbeam.runs.models import simulation, try_out
-from cfbeam.runs.networks import Networks
-from cfbeam.training.objectives import OBJECTIVES
+from cfbeam.machine.hardware import Hardware
+from cfbeam.numerics.checks import collected_warnings, deferred
+from cfbeam.numerics.memory import default_chunk
+from cfbeam.numerics.random import derive_seed
+from cfbeam.options.common import SNAPSHOTS
+from cfbeam.simulation import check_prelog
+from cfbeam.training.examples import Examples, Group
+from cfbeam.training.objectives import OBJECTIVES, Objective
 from cfbeam.training.options import TrainingOptions
+from cfbeam.training.systems import MODEL, System, completed, systems
 
 _VALIDATION_BLOCKS = 500
-
-
-class System(NamedTuple):
-    combiner: nn.Module
-    uplink_power: nn.Module | None
+_CHUNKS_KEPT = 4  # two for the backward pass, with all that autograd saves of them
 
 
 class Trained(NamedTuple):
@@ -37,94 +42,142 @@ class Trained(NamedTuple):
 
 
 class Task:
-    """Example i of a stream is the same in every process and after every restart."""
-
     def __init__(self, options: TrainingOptions, model: nn.Module | None) -> None:
-        self.options, self.hardware, self.networks = options, Hardware.of(options), Networks(options)
-        if options.learning_rate <= 0:
-            raise InputError(f"learning_rate must be positive, not {options.learning_rate}")
-        if options.downlink_power and options.link != "downlink":
-            raise InputError(f"--downlink-power {options.downlink_power} is for the downlink, and --link is uplink")
-        if options.downlink_power in ("max-min", "sum-se"):
-            raise InputError(f"--downlink-power {options.downlink_power} is a search that gives no gradients")
-        self.model = self._model() if model is None else model
+        check_prelog(options.prelog)
+        self.hardware, self.networks, self.parts = Hardware.of(options), Networks(options), Parts(options)
+        self.model = _model(options) if model is None else model
         if not any(weights.requires_grad for weights in self.model.parameters()):
             raise InputError(f"{options.model} has no parameters to train")
-        self.system, self.baselines = self._systems()
-        self.notes = list(self.networks.notes)
-        self.inputs = self.networks.hashes | {"model": names.fingerprint(self.model)}
+        self._check_memory(options)
+        trials = Trials(self.networks, self.parts, "training")
+        self.role = options.role or trials.role(options.model, self.model, schemes_only=False)
+        self.options = completed(options, self.role, self.model)
+        self.system, self.baselines = systems(self.options, self.role, self.model, self.networks.points[0])
+        self._load_parts()
+        for slot, name in (key for key in self.parts.written if key[0] != "estimator"):
+            trials.check(slot, name, self.role if name == MODEL else None)
+        self.one_by_one, self.examples = trials.one_by_one, Examples(self.networks, options.validation_setups)
+        self._check_systems()
+        self.notes = list(dict.fromkeys([*self.networks.notes, *self.examples.notes, *trials.notes]))
+        self.warnings: dict[str, None] = {}
+        self.inputs = self.networks.hashes | {"model": fingerprint(self.model)}
+
+    def _check_memory(self, options: TrainingOptions) -> None:
         for point in self.networks.points:
-            needed = setup_bytes(point, [self.system.combiner], False, options.realizations * options.batch)
-            self.hardware.require(needed, f"a training step with {describe_size(point)}")
-        self._split_file()
-        point = max(self.networks.points, key=lambda scenario: scenario.aps)
-        setup, channel = self.networks.get(point, self.networks.channels[0], 0, "training")
-        combiner_name = options.model if self.system.uplink_power is None else options.combiner or "l-mmse"
-        self.notes += try_out(
-            combiner_name, self.system.combiner.cpu().eval(), simulation(options, point, channel), setup
-        )
-
-    def _model(self) -> nn.Module:
-        name = self.options.model
-        if names.is_checkpoint(name):
-            return load_model(Path(name))
-        return names.fresh_model(name, derive_seed(self.options.seed, "weights"))
-
-    def _systems(self) -> tuple[System, dict[str, System]]:
-        options = self.options
-        if isinstance(self.model, UplinkPower):
-            combiner = names.scheme(options.combiner or "l-mmse").requires_grad_(False)
-            policies = options.baselines or ("full", "fractional", "max-min")
-            return System(combiner, self.model), {name: System(combiner, names.uplink_power(name)) for name in policies}
-        if options.combiner:
-            raise InputError(f"--combiner is for power models, and {options.model} is a combiner itself")
-        schemes = options.baselines or ("l-mmse", "gsli-mmse", "team-mmse")
-        return System(self.model, None), {name: System(names.scheme(name), None) for name in schemes}
-
-    def _split_file(self) -> None:
-        """A file's last setups, a fifth at most, are held out for validation."""
-        count = self.networks.file.count if self.networks.file else 0
-        held_out = min(self.options.validation_setups, max(count // 5, 1)) if count > 1 else 0
-        self.file_setups = {
-            "training": range(count - held_out),
-            "validation": range(count - held_out if held_out else 0, count),
-        }
-        if count == 1:
-            self.notes.append("the file has one setup, so validation is on the training setup")
-
-    def se(self, system: System, stream: str, index: int, device: torch.device) -> Tensor:
-        """The served UEs' SE on example `index` of the stream `training` or `validation`."""
-        options, networks = self.options, self.networks
-        choice = np.random.default_rng(derive_seed(options.seed, f"{stream} choice", index))
-        point = networks.points[choice.integers(len(networks.points))]
-        name = networks.channels[index % len(networks.channels)]
-        blocks, number = options.realizations if stream == "training" else _VALIDATION_BLOCKS, index
-        if networks.file:
-            pool = self.file_setups[stream]
-            number = pool[choice.integers(len(pool)) if stream == "training" else index % len(pool)]
-            blocks = min(blocks, networks.file.samples or blocks)
-        try:
-            setup, channel = networks.get(point, name, number, stream)
-            if isinstance(channel, SampledChannel) and stream == "training":
-                channel.samples = channel.samples[choice.permutation(len(channel.samples))[:blocks]]
-            setup = setup.to(device)
-            run = simulation(
-                options, point, channel, blocks=blocks, links=[options.link], uplink_power=system.uplink_power
+            chunk = options.chunk or default_chunk(
+                options.batch * point.aps * point.ues * point.antennas, self.hardware.device
             )
-            outcome = run(setup, system.combiner, seeded(derive_seed(options.seed, f"{stream} draws", index)))
-        except InputError as error:
-            raise InputError(f"{stream} setup {index} ({describe_size(point)}, {name}): {error}") from error
-        return outcome.se[options.link][setup.served.any(-2)]
+            factored = point.gains_only and not point.spatial_correlation and options.moments != ("monte-carlo",)
+            kept = _CHUNKS_KEPT * min(chunk, options.realizations)
+            needed = options.batch * setup_bytes(
+                point, [self.model], kept, drawn=not self.networks.file, factored=factored
+            )
+            self.hardware.require(needed, f"a training step with {describe_size(point)}")
 
-    def loss(self, first: int, device: torch.device) -> Tensor:
-        climbed, indices = OBJECTIVES[self.options.objective][0], range(first, first + self.options.batch)
-        with torch.random.fork_rng(devices=[]):  # dropout, too, must be the same after a restart
-            torch.default_generator.manual_seed(derive_seed(self.options.seed, "model noise", first))
-            return -torch.stack([climbed(self.se(self.system, "training", index, device)) for index in indices]).mean()
+    def _load_parts(self) -> None:
+        key = (ROLES[self.role], MODEL)
+        self.parts.written[key], self.parts.loaded[key] = (
+            self.model,
+            slots.fitted(key[0], self.options.model, self.model),
+        )
+        for system in (self.system, *self.baselines.values()):
+            for slot, name in (("schemes", system.scheme), *system.choice._asdict().items()):
+                if slot in slots.SLOTS and name not in (None, MODEL) and (module := self.parts.get(slot, name)):
+                    module.requires_grad_(False)
+
+    def _check_systems(self) -> None:
+        assert self.options.link
+        for system in (self.system, *self.baselines.values()):
+            for name in self.networks.channels:
+                self.parts.resolve(
+                    system.choice,
+                    system.scheme,
+                    self.options.link,
+                    (name, self.networks.channel(name)),
+                    self.networks.points[0],
+                )
+
+    def move_to(self, device: torch.device) -> None:
+        for module in self.parts.modules():
+            module.to(device)
+
+    def _blocks(self, stream: str) -> int:
+        file = self.networks.file
+        blocks = self.options.realizations if stream == "training" or self.role == "precoder" else _VALIDATION_BLOCKS
+        return 1 if self.networks.channels == (SNAPSHOTS,) else min(blocks, file.samples or blocks) if file else blocks
+
+    def _pass(
+        self, system: System, stream: str, group: Group, row: int | None, device: torch.device
+    ) -> tuple[Tensor, Tensor]:
+        """The SE and the served UEs of a whole group, or of one of its examples without a batch axis."""
+        point, name, link, parts = self.networks.points[group.point], group.channel, self.options.link, self.parts
+        drop, blocks = (
+            Drop(self.networks, point, group.setups if row is None else group.setups[row], stream, device),
+            self._blocks(stream),
+        )
+        assert link
+        channel, scheme = drop.channel(name), parts.get("schemes", system.scheme)
+        choice = parts.resolve(system.choice, system.scheme, link, (name, channel), point)
+        setup = drop.setup(name, *parts.rules(choice), link, isinstance(scheme, SmallCell))
+        soft = stream == "training" and ROLES[self.role] in ("pilot_assignment", "clustering")
+        if isinstance(channel, SampledChannel) and stream == "training":
+            channel.samples = channel.samples[
+                self.examples.shuffled(group.examples[row or 0], len(channel.samples))[:blocks]
+            ]
+        generators = drop.generators("draws", group.examples if row is None else group.examples[row])
+        outcome = parts.simulation(choice, channel, (link,), blocks)(
+            setup if soft else setup.rounded(), scheme, generators
+        )
+        return outcome.se[link], setup.served.any(-2)
+
+    def _values(
+        self, system: System, stream: str, groups: Sequence[Group], objective: Objective, device: torch.device
+    ) -> Tensor:
+        used = {("schemes", system.scheme), *system.choice._asdict().items()}
+        alone = bool(used & self.one_by_one) or bool(self.networks.file and self.networks.file.samples)
+        values = []
+        for group in groups:
+            try:
+                with collected_warnings() as warnings, deferred():
+                    for row in range(len(group.examples)) if alone else (None,):
+                        values.append(objective(*self._pass(system, stream, group, row, device)).reshape(-1))
+            except InputError as error:
+                others = " or one of its batch" * (len(group.examples) > 1)
+                where = f"{describe_size(self.networks.points[group.point])}, {group.channel}"
+                raise InputError(f"{stream} setup {group.examples[0]}{others} ({where}): {error}") from error
+            self.warnings |= {str(x): None for x in warnings if not isinstance(x, PrecisionWarning)}
+        return torch.cat(values)
+
+    def loss(self, first: int, step: int | None, device: torch.device) -> Tensor:
+        """Of the batch that starts at example `first`. Without a `step`, each example has its own size and channel."""
+        options = self.options
+        groups, seed = (
+            self.examples.groups("training", range(first, first + options.batch), step),
+            derive_seed(options.seed, "model noise", first),
+        )
+        with torch.random.fork_rng(
+            devices=[device] if device.type == "cuda" else []
+        ):  # dropout must repeat after a restart
+            torch.default_generator.manual_seed(seed)
+            if device.type == "cuda":
+                torch.cuda.default_generators[device.index].manual_seed(seed)
+            return -self._values(self.system, "training", groups, OBJECTIVES[str(options.objective)][0], device).mean()
 
     @torch.no_grad()
     def validate(self, system: System, device: torch.device) -> float:
-        for module in filter(None, system):
-            module.to(device).eval()
-        reported, indices = OBJECTIVES[self.options.objective][1], range(self.options.validation_setups)
-        return float(torch.stack([reported(self.se(system, "validation", index, device)) for index in indices]).mean())
+        self.model.eval()
+        count, size = self.options.validation_setups, max(self.options.batch, 4)
+        groups = [
+            group
+            for first in range(0, count, size)
+            for group in self.examples.groups("validation", range(first, min(first + size, count)))
+        ]
+        return float(
+            self._values(system, "validation", groups, OBJECTIVES[str(self.options.objective)][1], device).mean()
+        )
+
+
+def _model(options: TrainingOptions) -> nn.Module:
+    if slots.is_checkpoint(options.model):
+        return load_model(Path(options.model))
+    return slots.fresh_model(options.model, derive_seed(options.seed, "weights"))

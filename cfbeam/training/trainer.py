@@ -14,8 +14,10 @@ from tqdm import tqdm
 from cfbeam.errors import InputError
 from cfbeam.io.files import atomic_file, file_name
 from cfbeam.learning.checkpoint import describe, read_checkpoint, save_model
-from cfbeam.runs.folder import RunFolder
-from cfbeam.runs.lightning import on_every_rank, quiet_trainer
+from cfbeam.machine.board import add_hyperparameters, how_to_open
+from cfbeam.machine.folder import RunFolder
+from cfbeam.machine.lightning import on_every_rank, quiet_trainer
+from cfbeam.numerics.kernels import expecting
 from cfbeam.training.task import Task, Trained
 
 _CLIP = 0.1  # low, so that one odd setup cannot outweigh the others in Adam's averages
@@ -31,30 +33,48 @@ class Learner(LightningModule):
         self.folder: Path | None = None
         self.curve: dict[int, float] = {}
         self.references: dict[str, float] = {}
+        self.warned: set[str] = set()
 
     @property
     def step(self) -> int:
         return self.first_step + self.global_step
 
     def setup(self, stage: str) -> None:
-        self.stored = on_every_rank(self.trainer, self._open_folder)[0]
+        self.stored, self.format_1 = on_every_rank(self.trainer, self._open_folder)[0]
         self.first_step = self.examples = 0
         if self.stored:
             self.model.load_state_dict(self.stored["weights"])
             self.first_step, self.examples = self.stored["step"], self.stored["examples"]
             self.curve, self.references = self.stored["curve"], self.stored["references"]
 
-    def _open_folder(self) -> dict[str, Any] | None:
+    def _open_folder(self) -> tuple[dict[str, Any] | None, bool]:
+        """The last checkpoint, and whether format 1 began the run. There, each example of a step has its own size."""
         if not self.trainer.is_global_zero:
-            return None
+            return None, False
         folder = RunFolder(self.task.options, self.task.inputs, "train")
         self.resources.callback(folder.close)
         self.folder, last = folder.path, folder.path / "last.pt"
         stored = read_checkpoint(last) if last.exists() else None
+        notes = self.task.notes + (self._corrections() if stored and folder.format_1 else [])
         if self.verbose:
-            print(f"Training in {folder.path}" + (f", from step {stored['step']}" if stored else ""), flush=True)
-            print("".join(f"Note: {note}\n" for note in self.task.notes), end="")
-        return stored
+            start = f", from step {stored['step']}" if stored else ""
+            link = how_to_open(folder.path, scalars=[f"validation/{self.task.options.objective}"])
+            print(
+                f"Training in {folder.path}{start}. To watch it: {link}",
+                *(f"Note: {x}" for x in notes),
+                sep="\n",
+                flush=True,
+            )
+        return stored, bool(folder.format_1)
+
+    def _corrections(self) -> list[str]:
+        networks, used = self.task.networks, [self.task.system, *self.task.baselines.values()]
+        changed = ["team MMSE"] * any(system.scheme.lower() == "team-mmse" for system in used)
+        changed += ["where missing positions are drawn"] * bool(networks.region(networks.points[0]))
+        return [
+            f"warning: {what} changed after cfbeam 0.1, so this run mixes corrected figures with old ones"
+            for what in changed
+        ]
 
     def train_dataloader(self) -> range:
         return range(self.first_step, self.task.options.steps)
@@ -66,6 +86,7 @@ class Learner(LightningModule):
         return optimizer
 
     def on_fit_start(self) -> None:
+        self.task.move_to(self.device)
         on_every_rank(self.trainer, self._start_report)
 
     def _start_report(self) -> None:
@@ -81,6 +102,7 @@ class Learner(LightningModule):
             )
             for name in names
         ]
+        add_hyperparameters(self.writers[0], task.options.recorded())
         self.progress = tqdm(
             total=task.options.steps, initial=self.first_step, unit="step", disable=not self.verbose, leave=False
         )
@@ -100,14 +122,16 @@ class Learner(LightningModule):
 
         def compute() -> float:
             try:
-                losses.append(self.task.loss(self.examples + self.global_rank * self.task.options.batch, self.device))
+                first = self.examples + self.global_rank * self.task.options.batch
+                with expecting((self.task.options.steps - self.step) / (self.global_step + 1)):
+                    losses.append(self.task.loss(first, None if self.format_1 else self.step, self.device))
             except InputError as error:
                 raise self._stop(str(error)) from error
             if not losses[0].requires_grad:
                 raise self._stop("the SE does not depend on the model's parameters")
-            if not losses[0].isfinite():
+            if not math.isfinite(value := losses[0].item()):
                 raise self._stop("the loss is not finite, as when no UE is served")
-            return losses[0].item()
+            return value
 
         values = on_every_rank(self.trainer, compute)
         self.examples += self.trainer.world_size * self.task.options.batch
@@ -117,9 +141,10 @@ class Learner(LightningModule):
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         def check() -> None:
-            for name, weights in self.model.named_parameters():
-                if weights.grad is not None and not weights.grad.isfinite().all():
-                    raise self._stop(f"the gradient of {name} is not finite")
+            gradients = {name: x.grad for name, x in self.model.named_parameters() if x.grad is not None}
+            if not torch.nn.utils.get_total_norm(gradients.values()).isfinite():
+                name = next((name for name, x in gradients.items() if not x.isfinite().all()), "the model")
+                raise self._stop(f"the gradient of {name} is not finite")
 
         on_every_rank(self.trainer, check)
 
@@ -136,6 +161,9 @@ class Learner(LightningModule):
         if self.folder is None:
             return
         self.curve[self.step] = self.task.validate(self.task.system, self.device)
+        for warning in (x for x in self.task.warnings if x not in self.warned and self.verbose):
+            self.warned.add(warning)
+            tqdm.write(f"Note: warning: {warning}")
         self.progress.set_postfix(validation=f"{self.curve[self.step]:.4f}")
         for writer, value in zip(self.writers, (self.curve[self.step], *self.references.values()), strict=True):
             writer.add_scalar(self.tag, value, self.step)

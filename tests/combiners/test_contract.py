@@ -6,12 +6,14 @@ from counting import counting
 from helpers import CHANNELS, DOUBLE, close, draw, random_setup, rng
 
 import cfbeam
-from cfbeam.runs.names import SCHEMES
+from cfbeam.catalog.names import COMBINERS
 
 
-@pytest.fixture(params=SCHEMES)
+@pytest.fixture(
+    params=[name for name in COMBINERS if name != "fzf"]
+)  # which needs more antennas than these setups have
 def combiner(request):
-    return cfbeam.TeamMMSE(64) if request.param == "team-mmse" else SCHEMES[request.param]().double()
+    return cfbeam.TeamMMSE(64) if request.param == "team-mmse" else COMBINERS[request.param]().double()
 
 
 @pytest.fixture(params=[False, True], ids=["all", "clusters"])
@@ -67,7 +69,7 @@ def test_local_means_local(combiner):
     changed = csi.h_hat.clone()
     changed[:, 1:] *= 3j
     unmoved = torch.allclose(combiner(csi)[:, 0], combiner(estimate(setup, changed))[:, 0])
-    assert unmoved == (combiner.local or isinstance(combiner, cfbeam.MaximumRatio))
+    assert unmoved == (combiner.local or isinstance(combiner, cfbeam.MaximumRatio | cfbeam.CentralizedOBE))
     cfbeam.check_locality(combiner, csi.statistics)
 
 

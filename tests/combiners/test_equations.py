@@ -112,3 +112,29 @@ def test_a_false_claim_of_locality_is_caught():
 
     with pytest.raises(cfbeam.InputError, match="Peeks declares local = True.*AP 5"):
         cfbeam.check_locality(Peeks(), draw(random_setup(aps=7), dtype=DOUBLE)[1].statistics)
+
+
+def best_bilinear(h, h_hat, power, k):
+    """The maximum of UE k's UatF Rayleigh quotient over v = B ĥ_k, for samples `[B, K, n]`."""
+    f = torch.einsum("bli,bj->blij", h, h_hat[:, k].conj()).flatten(2)
+    noise = torch.kron(torch.eye(h.shape[-1]), (h_hat[:, k].mH @ h_hat[:, k]).contiguous() / len(f))
+    total, mean = torch.einsum("l,bli,blj->ij", power + 0j, f, f.conj()) / len(f) + noise, f[:, k].mean(0)
+    return -(1 - power[k] * (mean.conj() @ total.inverse() @ mean).real).log2()
+
+
+@pytest.mark.parametrize("estimator", ["mmse", "ls"])
+@pytest.mark.parametrize("channel", CHANNELS)
+def test_the_centralised_and_the_local_obe_maximise_their_quotients(channel, estimator):
+    setup = random_setup(aps=3, ues=3).replace(serving=torch.tensor([[1, 1, 0], [1, 1, 1], [1, 0, 1]]).bool())
+    h, csi = draw(setup, channel, 40_000, estimator)
+    central, local = cfbeam.CentralizedOBE()(csi), cfbeam.LocalOBE()(csi)
+    cases = [(k, v, aps) for k in range(3) for v, aps in ((central, setup.serving[:, k]), (local, [1]))]
+    for k, v, aps in cases:
+        ours = cfbeam.functional.uplink_uatf_sinr(v[:, aps], h.h[:, aps], setup.power, decoding="equal")[k]
+        best = best_bilinear(*(x[:, aps].transpose(1, 2).flatten(2) for x in (h.h, csi.h_hat)), setup.power, k)
+        assert -1e-9 < best - (1 + ours).log2() < 0.006
+
+
+def test_the_centralised_obe_states_its_limit():
+    with pytest.raises(cfbeam.InputError, match="at most 512 antennas"):
+        cfbeam.CentralizedOBE()(draw(random_setup(aps=257, ues=1), "rician-fixed")[1])

@@ -10,19 +10,10 @@ from helpers import REFERENCE, arrays, draw, finish, launch, random_setup, rows,
 
 import cfbeam
 from cfbeam.evaluate import evaluate, main
-from cfbeam.evaluation import intervals, report
+from cfbeam.evaluation import intervals
 
 BOOK = REFERENCE / "book_clusters.mat"
 SMALL = {"aps": 5, "ues": 3, "antennas": 2, "setups": 2, "realizations": 40, "channel": "rician-random"}
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch):
-    """`evaluate` in a new folder, without the figures, which take most of a small run's time."""
-    monkeypatch.setattr(report, "_save", lambda *_: None)
-    monkeypatch.setattr(report, "se_figures", lambda _: [])
-    monkeypatch.chdir(tmp_path)
-    return evaluate
 
 
 def test_a_sweep_leaves_everything_and_its_config_repeats_it(tmp_path, capfd):
@@ -32,7 +23,19 @@ def test_a_sweep_leaves_everything_and_its_config_repeats_it(tmp_path, capfd):
     assert "over l-mmse" in printed
     assert "GPU" not in printed
     per_ue, summary = rows(out / "results.csv"), rows(out / "summary.csv")
-    assert list(per_ue[0]) == ["aps", "ues", "antennas", "pilots", "channel", "scheme", "link", "setup", "ue", "se"]
+    assert list(per_ue[0]) == [
+        "aps",
+        "ues",
+        "antennas",
+        "pilots",
+        "channel",
+        "scheme",
+        "link",
+        "setup",
+        "ue",
+        "se",
+        "watts",
+    ]
     assert (len(per_ue), len(summary)) == (2 * 3 * 3 * 3 * 4, 2 * 3 * 3)
     se = np.array([float(row["se"]) for row in per_ue]).reshape(18, 3, 4)
     assert [float(row["mean_se"]) for row in summary] == pytest.approx(se.mean((1, 2)))

@@ -12,7 +12,15 @@ from cfbeam import InputError
 from cfbeam.evaluate import evaluate, main
 from cfbeam.evaluation import store
 
-FLAGS = ["--aps=6", "--ues=4", "--antennas=2", "--channel=rician-random", "--link=uplink", "--realizations=8000"]
+FLAGS = [
+    "--aps=6",
+    "--ues=4",
+    "--antennas=2",
+    "--channel=rician-random",
+    "--link=uplink",
+    "--realizations=8000",
+    "--batch=1",
+]
 COMMAND = ("-m", "cfbeam.evaluate", *FLAGS)
 
 
@@ -73,7 +81,7 @@ def test_a_full_disk_and_a_damaged_part(tmp_path, expected, monkeypatch, capsys)
         main(arguments)
     assert "No space left" in capsys.readouterr().err
     assert len(list((tmp_path / "setups").iterdir())) == 2
-    (tmp_path / "setups" / "0-0.npz").write_bytes(b"PK\3\4")
+    min(saved(tmp_path)).write_bytes(b"PK\3\4")
     main(arguments)
     check(tmp_path, expected, setups=4)
 
@@ -122,3 +130,12 @@ def test_slurm_with_more_ranks_than_setups(tmp_path, expected):
     for task in [launch(*COMMAND, *flags, SLURM_PROCID=rank, SLURM_NODEID=rank, **job) for rank in "01"]:
         finish(task)
     check(tmp_path, expected, setups=1)
+
+
+def test_srun_without_tasks_per_node(tmp_path, expected):
+    job = {"SLURM_NTASKS": "2", "SLURM_STEP_NUM_TASKS": "2", "SLURM_STEP_NUM_NODES": "1", "SLURM_NODEID": "0"}
+    job |= {"SLURM_JOB_ID": "1", "SLURM_JOB_NAME": "python", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
+    flags = ("--setups", 3, "--accelerator", "cpu", "--out", tmp_path)
+    for task in [launch(*COMMAND, *flags, SLURM_PROCID=rank, SLURM_LOCALID=rank, **job) for rank in "01"]:
+        finish(task)
+    check(tmp_path, expected, setups=3)

@@ -1,9 +1,13 @@
+import warnings
+
 import own_models
 import pytest
 import torch
 from helpers import CHANNELS, ROOT, close, finish, launch, random_setup, rng, scalars
 
 import cfbeam
+from cfbeam.assembly.networks import Drop
+from cfbeam.learning.checkpoint import MODELS
 from cfbeam.train import train
 from cfbeam.training.options import TrainingOptions
 from cfbeam.training.task import Task
@@ -33,11 +37,11 @@ def test_a_resumed_run_ends_with_the_same_weights(tmp_path, monkeypatch):
     options = SMALL | {"model": "own_models:Tilted", "steps": 9, "validate_every": 3, "baselines": "mr", "batch": 2}
     whole, loss, seen = train(out=tmp_path / "whole", **options), Task.loss, []
 
-    def interrupted(task, first, device):
+    def interrupted(task, first, step, device):
         seen.append(first // 2)
         if len(seen) == 6:
             raise KeyboardInterrupt
-        return loss(task, first, device)
+        return loss(task, first, step, device)
 
     monkeypatch.setattr(Task, "loss", interrupted)
     with pytest.raises(KeyboardInterrupt):
@@ -73,19 +77,19 @@ def test_a_broken_model_stops_with_the_cause(tmp_path, model, message):
 def test_streams_are_separate():
     task = Task(TrainingOptions.create(**SMALL), None)
     streams = ("training", "validation", "evaluation")
-    setups = [task.networks.get(task.networks.points[0], "rayleigh", 0, stream)[0] for stream in streams]
+    setups = [Drop(task.networks, task.networks.points[0], 0, stream).unassigned("rayleigh") for stream in streams]
     assert len({setup.gain.sum().item() for setup in setups}) == 3
 
 
 def test_training_from_a_file_holds_setups_out(tmp_path, monkeypatch):
     cfbeam.save_setups([random_setup(seed=seed) for seed in range(10)], tmp_path / "s.npz")
-    used, get = {"training": set(), "validation": set()}, cfbeam.runs.networks.Networks.get
+    used, unassigned = {"training": set(), "validation": set()}, Drop.unassigned
 
-    def recorded(networks, point, channel, index, stream):
-        used[stream].add(index)
-        return get(networks, point, channel, index, stream)
+    def recorded(drop, channel):
+        used[drop.stream].update([drop.index] if isinstance(drop.index, int) else drop.index)
+        return unassigned(drop, channel)
 
-    monkeypatch.setattr(cfbeam.runs.networks.Networks, "get", recorded)
+    monkeypatch.setattr(Drop, "unassigned", recorded)
     train(
         model="own_models:Tilted",
         setup_file=tmp_path / "s.npz",
@@ -97,7 +101,7 @@ def test_training_from_a_file_holds_setups_out(tmp_path, monkeypatch):
     assert used == {"training": set(range(8)), "validation": {8, 9}}
 
 
-@pytest.mark.parametrize("name", ["learned", "learned-power"])
+@pytest.mark.parametrize("name", MODELS)
 def test_shipped_checkpoints_are_small_plain_and_versioned(name):
     path = ROOT / "checkpoints" / f"{name}.pt"
     assert path.stat().st_size < 1e6
@@ -140,3 +144,42 @@ def test_learned_power_follows_a_relabelling_and_any_units():
     moved = moved.replace(R=1e-12 * moved.R, los=1e-6 * moved.los, noise_power=1e-12)
     first, second = (model(cfbeam.MMSEEstimator().statistics(s, CHANNELS["rician-fixed"])) for s in (setup, moved))
     close(second.flip(0), first, 1e-4)
+
+
+NGO = {"scenario": "three-slope", "aps": 10, "ues": 6, "pilots": 3, "objective": "max-min"}
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "flag"),
+    [
+        ("own_models:Matched", SMALL | {"objective": "max-min", "realizations": 2, "baselines": "mrt"}, "schemes"),
+        ("learned-olp(solves=1)", SMALL | {"realizations": 1, "learning_rate": 0.005}, "schemes"),
+        ("own_models:Shares(exponent=3.0)", NGO, "downlink_power"),
+        ("own_models:Backoff", NGO, "uplink_power"),
+        (
+            "own_models:SoftClusters",
+            NGO | {"role": "clustering", "objective": "sum-se", "link": "downlink"},
+            "clustering",
+        ),
+    ],
+)
+def test_every_slot_can_be_trained_and_then_compared(run, model, options, flag):
+    trained = train(model=model, **{"steps": 30, "batch": 4, "learning_rate": 0.05} | options)
+    assert trained.curve[30] > 1.003 * trained.curve[0]
+    network = {name: options[name] for name in ("scenario", "aps", "ues", "pilots") if name in options}
+    assert (
+        run(**{"schemes": "mr", flag: trained.checkpoint}, setups=2, realizations=4, **network).series[-1].mean.value
+        > 0
+    )
+
+
+def test_soft_pilots_learn_to_be_sharp(run):
+    assert train(model="own_models:SoftPilots", steps=20, batch=4, learning_rate=0.1, **NGO).model.sharpness > 0.5
+
+
+def test_a_step_is_one_pass():
+    task, batches = Task(TrainingOptions.create(batch=6, **SMALL | {"aps": [3, 5]}), None), []
+    task.model.embed.register_forward_hook(lambda module, given, output: batches.append(len(output)))
+    with warnings.catch_warnings(action="ignore"):
+        task.loss(0, 1, torch.device("cpu"))
+    assert batches == [6]

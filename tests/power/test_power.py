@@ -6,11 +6,11 @@ import torch
 from helpers import CHANNELS, DOUBLE, close, random_setup, rng, within
 
 import cfbeam
+from cfbeam.catalog.names import DOWNLINK_POWERS
 from cfbeam.estimators.draws import Draws
 from cfbeam.metrics.decoding import decoding_weights, uplink_sinr
 from cfbeam.metrics.measure import Prepared, measure
 from cfbeam.numerics.random import Seeds
-from cfbeam.runs.names import DOWNLINK_POWERS
 
 CHANNEL = CHANNELS["rician-random"]
 LOCAL_AND_CENTRAL = pytest.mark.parametrize("combiner", [cfbeam.LocalMMSE(), cfbeam.CentralizedMMSE()], ids=["l", "c"])
@@ -83,7 +83,7 @@ def test_duality_gives_each_ue_its_uplink_sinr_with_the_same_total_power(combine
 @pytest.mark.parametrize("name", DOWNLINK_POWERS)
 def test_every_downlink_policy_keeps_the_limits(combiner, name):
     setup = random_setup(clusters=True, batch=(2,)).replace(ap_power=0.05)
-    policy, (moments, weights) = DOWNLINK_POWERS[name](), measured(setup, combiner)
+    policy, (moments, weights) = DOWNLINK_POWERS[name]().requires_grad_(False), measured(setup, combiner)
     close(moments.ap_power(policy(moments, weights)).amax(-1), torch.full((2,), 0.05, dtype=torch.float64))
     outcome = cfbeam.Simulation(CHANNEL, blocks=30, downlink_power=policy)(setup, combiner, rng())
     assert 0.03 < outcome.ap_power.max() <= 0.05 * (1 + 1e-12)
@@ -113,7 +113,7 @@ def test_downlink_optimisers_match_a_random_search(combiner, name, seed):
 
     found = score(DOWNLINK_POWERS[name]()(moments, weights))
     assert found >= 0.997 * max(map(score, tries))
-    for start in itertools.islice(DOWNLINK_POWERS.values(), 4):
+    for start in itertools.islice(DOWNLINK_POWERS.values(), 5):
         assert found >= score(start()(moments, weights))
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray as Array
 
-from cfbeam.numerics.kernels.cache import kernel
+from cfbeam.numerics.kernels.cache import kernel, step
 from cfbeam.numerics.kernels.lanes import (
     LANES,
     add,
@@ -52,7 +52,7 @@ def superpose_adjoint(d_x: Array, z: Array, index: Array, phase: Array, d_factor
                     d_factor[m, k, i, j] = total(entry)
 
 
-@kernel
+@step
 def _add_small(D: Array, X: Array, out: Array, adjoint: bool) -> None:
     """out += D X, or Dᴴ X, for an N×N tile D."""
     for i in range(len(D)):
@@ -63,7 +63,7 @@ def _add_small(D: Array, X: Array, out: Array, adjoint: bool) -> None:
             store(out, i, k, entry)
 
 
-@kernel
+@step
 def _through_second(
     H: Array, V: Array, power: Array, twice: Array, d_H: Array, d_V: Array, d_power: Array, scratch: tuple
 ) -> None:
@@ -84,7 +84,7 @@ def _through_second(
         d_power[k] += total(entry).real / 2
 
 
-@kernel
+@step
 def _through_pairs(H: Array, V: Array, twice: Array, d_outer: Array, d_H: Array, d_V: Array) -> None:
     """Adds what comes from Σ |v_kᴴh_l|², whose gradient is half of `twice`, and from Σ v_k v_kᴴ."""
     antennas, ues, _ = H.shape
@@ -127,7 +127,7 @@ def mmse_sums_adjoint(
         tile(antennas, antennas, h),
         tile(antennas, antennas, h),
     )
-    wide_h, wide_y = tile(ues, slots * antennas, h), tile(ues, slots * antennas, h)
+    wide_h, wide_y = tile(ues, slots * antennas + 1, h), tile(ues, slots * antennas + 1, h)
     scratch = (tile(antennas, ues, h), tile(antennas, ues, h), D)
     for m in range(aps):
         for first in range(0, blocks, slots * LANES):

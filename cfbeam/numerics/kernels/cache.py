@@ -49,9 +49,14 @@ class _Cache(NullCache):
                 self.disk.flush()
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """A serial Numba function that releases the GIL."""
     function.__qualname__ += f"_{_REVISION}"  # names the cache's files, as Numba watches only the function's own file
-    dispatcher = numba.njit(function, nogil=True, error_model="numpy")
+    dispatcher = numba.njit(function, nogil=True, error_model="numpy", **options)
     dispatcher._cache = _Cache(function)
     return dispatcher
+
+
+def step(function: Callable[..., Any]) -> Any:
+    """A part of a kernel that allocates nothing, and so needs no reference counts, which are atomic and slow."""
+    return kernel(function, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)

@@ -49,13 +49,28 @@ def _flat(x: Tensor, leading: torch.Size, axes: int) -> Array:
 def _packs(x: Tensor) -> Array:
     """Vectors `[B, ..., K, N]` as `[rows, K, N, B]`, with zero blocks added up to a multiple of LANES."""
     last, missing = x.movedim(0, -1), -len(x) % LANES
-    return _flat(torch.nn.functional.pad(last, (0, missing)) if missing else last, x.shape[1:-2], 3)
+    if missing and getattr(x.untyped_storage(), "zero_padded", None) == (last.shape, last.stride()):
+        last = last.detach().as_strided((*last.shape[:-1], len(x) + missing), last.stride())
+    elif missing:
+        last = torch.nn.functional.pad(last, (0, missing))
+    return _flat(last, x.shape[1:-2], 3)
 
 
 def _output(blocks: int, shape: tuple[int, ...], like: Tensor) -> tuple[Tensor, Array]:
     """An empty `[B, *shape]` tensor and its memory in the form of `_packs`."""
-    memory = like.new_empty(*shape, blocks + -blocks % LANES)
-    return memory[..., :blocks].movedim(-1, 0), memory.view(memory.shape[:-3].numel(), *memory.shape[-3:]).numpy()
+    padded = torch.Size((*shape, blocks + -blocks % LANES))
+    # NumPy asks for huge pages, which spares most of the page faults that a fresh chunk costs.
+    raw = np.empty(padded.numel() * like.element_size() + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    array = raw[start : start + len(raw) - 64].view(f"c{like.element_size()}").reshape(padded)
+    return torch.from_numpy(array)[..., :blocks].movedim(-1, 0), array.reshape(padded[:-3].numel(), *padded[-3:])
+
+
+def _zero_padded(x: Tensor, packs: Array) -> Tensor:
+    """`x`, marked so that `_packs` can take its memory as it is."""
+    packs[..., len(x) :], last = 0, x.movedim(0, -1)
+    x.untyped_storage().zero_padded = (last.shape, last.stride())  # type: ignore[attr-defined]
+    return x
 
 
 def _zeros(leading: torch.Size, *tail: int, dtype: torch.dtype) -> tuple[Tensor, Array]:
@@ -71,11 +86,20 @@ def _phases(phase: Tensor | None, draws: Array) -> Array:
     return np.empty((len(draws), 0, 0, 0), draws.dtype) if phase is None else _packs(phase[..., None])
 
 
+def to_phasors(turns: Tensor) -> Tensor:
+    if turns.dtype != torch.float32:
+        raise Declined
+    last = turns.movedim(0, -1).contiguous()
+    out = last.new_empty(*last.shape, 2)
+    _run(local.phasors, last.view(last.shape[:-2].numel(), -1).numpy(), out.view(last.shape[:-2].numel(), -1).numpy())
+    return torch.view_as_complex(out).movedim(-1, 0)
+
+
 def superpose(z: Tensor, factor: Tensor, index: Tensor, offset: Tensor, phase: Tensor | None) -> Tensor:
     aps, draws, (x, out) = offset.shape[:-2], _packs(z), _output(len(z), offset.shape, z)
     indices, phases = _flat(index[..., None, :], aps, 1), _phases(phase, draws)
     _run(local.superpose, draws, _flat(factor, aps, 3), indices, _flat(offset, aps, 2), phases, out)
-    return x
+    return _zero_padded(x, out)
 
 
 def superpose_adjoint(d_x: Tensor, z: Tensor, index: Tensor, phase: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -106,7 +130,7 @@ def _antennas(h: Tensor) -> Any:
 def local_mmse(h: Tensor, prior: Tensor, noise: Tensor | None = None) -> Tensor:
     v, out = _output(len(h), h.shape[1:], h)
     _run(local.local_mmse, *_system(h, prior, noise), out)
-    return v
+    return _zero_padded(v, out)
 
 
 def pair_sums(v: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
@@ -164,7 +188,7 @@ def mmse_sums_adjoint(
     d_prior, priors = _zeros(aps, K if prior.is_complex() else 1, K, dtype=torch.complex128)
     d_power, powers = _zeros(aps, K, dtype=torch.float64)
     _run(adjoints.mmse_sums_adjoint, *_system(h, prior), _row(power[..., None, :], h), *given, channels, priors, powers)
-    return d_h, d_prior if prior.is_complex() else d_prior[..., 0, :].real, d_power.sum(-2)
+    return _zero_padded(d_h, channels), d_prior if prior.is_complex() else d_prior[..., 0, :].real, d_power.sum(-2)
 
 
 def joint_mmse(h: Tensor, amplitude: Tensor, vectors: bool) -> tuple[Tensor, Tensor | None, Tensor | None]:

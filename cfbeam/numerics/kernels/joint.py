@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray as Array
 
-from cfbeam.numerics.kernels.cache import kernel
+from cfbeam.numerics.kernels.cache import kernel, step
 from cfbeam.numerics.kernels.lanes import (
     LANES,
     add_abs2,
@@ -34,16 +34,16 @@ _ROWS_PER_PASS = 16  # of the antennas, per update of the Gram matrix
 def joint_mmse(h: Array, amplitude: Array, error: Array, inverse: Array, out: Array) -> None:
     """The diagonal of Z = (I + √P HᴴH √P)⁻¹ and, if `inverse` has any entries, all of Z and V = H √P Z √P."""
     (setups, _, antennas, blocks), ues = h.shape, amplitude.shape[1]
-    aps, step = h.shape[1] // ues, max(_ROWS_PER_PASS // antennas, 1)
-    rows, A, Z = tile(ues, step * antennas, h), tile(ues, ues, h), tile(ues, ues, h)
+    aps, group = h.shape[1] // ues, max(_ROWS_PER_PASS // antennas, 1)
+    rows, A, Z = tile(ues, group * antennas, h), tile(ues, ues, h), tile(ues, ues, h)
     H, V = tile(antennas, ues, h), tile(antennas, ues, h)
     for s in range(setups):
         for start in range(0, blocks, LANES):
             identity(A)
-            for first in range(0, aps, step):
-                if first + step > aps:
+            for first in range(0, aps, group):
+                if first + group > aps:
                     clear(rows)
-                for m in range(min(step, aps - first)):
+                for m in range(min(group, aps - first)):
                     for k in range(ues):
                         for n in range(antennas):
                             entry = conj(read(h, s, (first + m) * ues + k, n, start))
@@ -83,18 +83,18 @@ def joint_mmse(h: Array, amplitude: Array, error: Array, inverse: Array, out: Ar
                         write(out, s, m * ues + k, n, start, load(V, n, k))
 
 
-@kernel
+@step
 def _solve_cluster(
     h: Array, start: int, aps: Array, ues: Array, whitener: Array, amplitude: Array, tiles: tuple
 ) -> None:
     """x ← (I + UᴴU)⁻¹x for the cluster's whitened and scaled channels U, which `h` `[M, K, N, B]` gives."""
     (rows, A, x), antennas = tiles, h.shape[2]
-    step = rows.shape[1] // antennas
+    group = rows.shape[1] // antennas
     identity(A)
-    for first in range(0, len(aps), step):
-        if first + step > len(aps):
+    for first in range(0, len(aps), group):
+        if first + group > len(aps):
             clear(rows)
-        for a in range(first, min(first + step, len(aps))):
+        for a in range(first, min(first + group, len(aps))):
             for u in range(len(ues)):
                 for i in range(antennas):
                     entry = zero(h)

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray as Array
 
-from cfbeam.numerics.kernels.cache import kernel
+from cfbeam.numerics.kernels.cache import kernel, step
 from cfbeam.numerics.kernels.lanes import (
     LANES,
     conj,
@@ -29,7 +29,22 @@ from cfbeam.numerics.kernels.tiles import (
     to_columns,
 )
 
-WIDE_COLUMNS = 32  # of the tiles whose product is summed over the lanes at once
+WIDE_COLUMNS = 32  # of the tiles whose product is summed over the lanes at once; one more avoids a stride of 4 KiB
+
+
+@kernel
+def phasors(turns: Array, out: Array) -> None:
+    """exp(2πj turns) in single precision, from the Taylor series of the half angle. `out` holds real pairs."""
+    one, half_turn = np.float32(1), np.float32(np.pi)
+    for row in range(len(turns)):
+        for at in range(turns.shape[1]):
+            angle = half_turn * (turns[row, at] - np.float32(0.5))
+            square, sine, cosine = angle * angle, one, one
+            for n in range(12, 0, -2):
+                sine = one - sine * square * np.float32(1 / (n * (n + 1)))
+                cosine = one - cosine * square * np.float32(1 / (n * (n - 1)))
+            sine *= angle
+            out[row, 2 * at], out[row, 2 * at + 1] = sine * sine - cosine * cosine, -(sine + sine) * cosine
 
 
 @kernel
@@ -47,7 +62,7 @@ def superpose(z: Array, factor: Array, index: Array, offset: Array, phase: Array
                     write(out, m, k, i, start, entry)
 
 
-@kernel
+@step
 def form_system(H: Array, S: Array, diagonal: bool, noise: Array, X: Array, L: Array) -> None:
     """X = H S, and L the factor of noise + X Hᴴ. A `diagonal` S is given as one row."""
     for n in range(len(H)):
@@ -62,7 +77,7 @@ def form_system(H: Array, S: Array, diagonal: bool, noise: Array, X: Array, L: A
     factorize(L)
 
 
-@kernel
+@step
 def apply_received(H: Array, power: Array, V: Array, HP: Array, C: Array, out: Array) -> None:
     """out = (I + H P Hᴴ) V. `HP` and `C` are left holding H P and that covariance."""
     for n in range(len(H)):
@@ -98,7 +113,11 @@ def mmse_gains(h: Array, prior: Array, diagonal: bool, noise: Array, power: Arra
     aps, ues, antennas, blocks = h.shape
     slots = max(WIDE_COLUMNS // antennas, 1)
     H, V, CV, HP = tile(antennas, ues, h), tile(antennas, ues, h), tile(antennas, ues, h), tile(antennas, ues, h)
-    L, wide_v, wide_h = tile(antennas, antennas, h), tile(ues, slots * antennas, h), tile(ues, slots * antennas, h)
+    L, wide_v, wide_h = (
+        tile(antennas, antennas, h),
+        tile(ues, slots * antennas + 1, h),
+        tile(ues, slots * antennas + 1, h),
+    )
     hermitian = diagonal and second.shape[1] == 0  # then VᴴH = P (L⁻¹H)ᴴ(L⁻¹H), and half of it will do
     for m in range(aps):
         for first in range(0, blocks, slots * LANES):

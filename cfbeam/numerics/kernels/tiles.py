@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray as Array
 
-from cfbeam.numerics.kernels.cache import kernel
+from cfbeam.numerics.kernels.cache import kernel, step
 from cfbeam.numerics.kernels.lanes import (
     LANES,
     Pack,
@@ -29,7 +29,7 @@ def tile(rows: int, columns: int, like: Array) -> Array:
     return memory[skip : skip + size].reshape(rows, columns, 2 * LANES)
 
 
-@kernel
+@step
 def add_product(A: Array, B: Array, out: Array, lower_half: bool) -> None:
     """out += A Bᴴ, four entries at a time, which halves the loads and hides the latency of each sum."""
     for i0 in range(0, len(A), 2):
@@ -45,26 +45,26 @@ def add_product(A: Array, B: Array, out: Array, lower_half: bool) -> None:
             store(out, i1, j1, c11)
 
 
-@kernel
+@step
 def _subtract_row(X: Array, i: int, factor: Pack, j: int) -> None:
     for k in range(X.shape[1]):
         store(X, i, k, muladd(negate(factor), load(X, j, k), load(X, i, k)))
 
 
-@kernel
+@step
 def _scale_row(X: Array, i: int, factor: Pack) -> None:
     for k in range(X.shape[1]):
         store(X, i, k, scale(load(X, i, k), factor))
 
 
-@kernel
+@step
 def clear(X: Array) -> None:
     for i in range(len(X)):
         for j in range(X.shape[1]):
             store(X, i, j, zero(X))
 
 
-@kernel
+@step
 def identity(X: Array) -> None:
     clear(X)
     for i in range(len(X)):
@@ -72,14 +72,14 @@ def identity(X: Array) -> None:
             X[i, i, lane] = 1
 
 
-@kernel
+@step
 def copy_tile(source: Array, X: Array) -> None:
     for i in range(len(X)):
         for j in range(X.shape[1]):
             store(X, i, j, load(source, i, j))
 
 
-@kernel
+@step
 def gather(h: Array, m: int, start: int, H: Array) -> None:
     """AP m's N×K matrix in the blocks from `start`."""
     for k in range(h.shape[1]):
@@ -87,7 +87,7 @@ def gather(h: Array, m: int, start: int, H: Array) -> None:
             store(H, n, k, read(h, m, k, n, start))
 
 
-@kernel
+@step
 def to_columns(X: Array, wide: Array, slot: int) -> None:
     """Put Xᴴ into the `slot`-th group of columns of `wide`."""
     for k in range(X.shape[1]):
@@ -95,7 +95,7 @@ def to_columns(X: Array, wide: Array, slot: int) -> None:
             store(wide, k, slot * len(X) + n, conj(load(X, n, k)))
 
 
-@kernel
+@step
 def add_total(A: Array, B: Array, columns: int, out: Array, lower_half: bool) -> None:
     """out += A Bᴴ over the first `columns`, summed over the lanes into a complex matrix."""
     for i0 in range(0, len(A), 2):
@@ -114,7 +114,7 @@ def add_total(A: Array, B: Array, columns: int, out: Array, lower_half: bool) ->
                 out[i1, j1] += total(c11)
 
 
-@kernel
+@step
 def factorize(A: Array) -> None:
     """The lower half of A becomes its Cholesky factor L, with 1/L_ii on the diagonal."""
     for i in range(len(A)):
@@ -125,7 +125,7 @@ def factorize(A: Array) -> None:
             store(A, i, j, rsqrt(entry) if i == j else scale(entry, load(A, j, j)))
 
 
-@kernel
+@step
 def substitute(L: Array, X: Array) -> None:
     """X ← L⁻¹X."""
     for i in range(len(L)):
@@ -134,7 +134,7 @@ def substitute(L: Array, X: Array) -> None:
         _scale_row(X, i, load(L, i, i))
 
 
-@kernel
+@step
 def apply_inverse(L: Array, X: Array) -> None:
     """X ← (L Lᴴ)⁻¹X."""
     substitute(L, X)

@@ -1,0 +1,1 @@
+"""From options to setups and simulations, for all commands. Internal."""

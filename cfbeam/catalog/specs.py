@@ -1,0 +1,79 @@
+"""Names with arguments, such as `wmmse(iterations=5)`. The arguments are parsed as literals and never evaluated."""
+
+import ast
+import inspect
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from cfbeam.errors import InputError, unknown
+
+_LONGEST = 2000
+_KINDS: dict[type, tuple[tuple[type, ...], str]] = {
+    bool: ((bool,), "True or False"),
+    int: ((int,), "a whole number"),
+    float: ((int, float), "a number"),
+    str: ((str,), "text in quotes"),
+}
+
+
+class Spec(NamedTuple):
+    name: str
+    positional: tuple[Any, ...] = ()
+    keywords: dict[str, Any] = {}
+
+    @staticmethod
+    def parse(text: str) -> "Spec":
+        name, bracket, rest = text.partition("(")
+        if not bracket:
+            return Spec(text)
+        try:
+            call = ast.parse(f"f({rest}", mode="eval").body if len(rest) < _LONGEST else None
+            if not isinstance(call, ast.Call) or not isinstance(call.func, ast.Name):
+                raise ValueError
+            keywords = {str(given.arg): ast.literal_eval(given.value) for given in call.keywords}
+            if len(keywords) < len(call.keywords) or any(given.arg is None for given in call.keywords):
+                raise ValueError
+            return Spec(name.strip(), tuple(map(ast.literal_eval, call.args)), keywords)
+        except (SyntaxError, ValueError, TypeError, RecursionError, MemoryError):
+            form = "name(key=value, ...), where each value is a number, text in quotes, True, False, None or a list"
+            raise InputError(f"{text[:200]!r} is not of the form {form}") from None
+
+    def arguments(self, factory: Callable[..., Any], strict: bool) -> dict[str, Any]:
+        """All arguments by name. `strict` also holds each to the type of its default."""
+        if not self.positional and not self.keywords:
+            return {}
+        parameters = inspect.signature(factory).parameters.values()
+        named = {p.name: p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
+        open_ended = not strict and any(p.kind is p.VAR_KEYWORD for p in parameters) and "__init__" in vars(factory)
+        for key in (key for key in self.keywords if key not in named and not open_ended):
+            if not named:
+                raise InputError(f"unknown argument {key!r}: {self.name} takes none")
+            raise unknown(f"argument of {self.name},", key, named)
+        found = dict(zip(named, self.positional, strict=False))
+        if len(self.positional) > len(named) or found.keys() & self.keywords.keys():
+            raise InputError(f"too many arguments for {self.name}, which takes {', '.join(named) or 'none'}")
+        for key, value in (found | self.keywords).items():
+            allowed, wanted = _KINDS.get(type(named[key].default), ((), "")) if strict else ((), "")
+            if allowed and (type(value) not in allowed or value in (float("inf"), -float("inf"))):
+                raise InputError(f"{self.name}: {key} must be {wanted}, not {value!r}")
+        return found | self.keywords
+
+    def build(self, factory: Callable[..., Any], strict: bool = True) -> Any:
+        try:
+            return factory(**self.arguments(factory, strict))
+        except InputError:
+            raise
+        except (TypeError, ValueError) as error:
+            raise InputError(f"cannot create {self.name}: {error}") from error
+
+
+def rejoined(items: list[str]) -> list[str]:
+    """YAML splits `[f(a=1, b=2)]` at its comma, and a shell at its space."""
+    joined: list[str] = []
+    for item in items:
+        if joined and re.match(r"[\w.:-]+\(", joined[-1]) and joined[-1].count("(") > joined[-1].count(")"):
+            joined[-1] = f"{joined[-1].rstrip(',')}, {item}"
+        else:
+            joined.append(item)
+    return joined

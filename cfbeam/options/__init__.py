@@ -1,0 +1,1 @@
+"""Flags, config keys and keywords, which are one and the same. Internal."""

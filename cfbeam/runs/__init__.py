@@ -1,1 +1,0 @@
-"""What the two commands share: options, names, networks, folders and devices. Internal."""

@@ -1,0 +1,7 @@
+# The downlink CDFs of Ngo et al. 2017: cell-free against small cells. Add --shadowing correlated for the other case.
+scenario: three-slope
+schemes: [mr, small-cell]
+link: downlink
+downlink_power: [estimate, max-min]
+reference: small-cell
+setups: 200

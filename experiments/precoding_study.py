@@ -1,0 +1,106 @@
+"""The precoders' cards and their figure of SE against time: python experiments/precoding_study.py [--figure FILE]."""
+
+import argparse
+from functools import partial
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from timing import ROOT, Clock
+from torch import Tensor
+
+import cfbeam
+from cfbeam import functional as F
+from cfbeam.evaluation.styles import STYLE
+
+SNAPSHOTS, ROUNDS = 64, (1, 2, 3, 5, 7, 10, 14, 20, 30, 50)
+CASES: dict[str, tuple[str, dict[str, Any]]] = {
+    "urban-micro, 32, 9, 1": ("urban-micro", {"aps": 32, "ues": 9, "antennas": 1}),
+    "urban-micro, 100, 40, 1": ("urban-micro", {"aps": 100, "ues": 40, "antennas": 1}),
+    "urban-micro, 16, 8, 8": ("urban-micro", {"aps": 16, "ues": 8, "antennas": 8}),
+    "urban-micro, 10, 10, 1": ("urban-micro", {"aps": 10, "ues": 10, "antennas": 1}),
+    "urban-micro, 8, 32, 2": ("urban-micro", {"aps": 8, "ues": 32, "antennas": 2}),
+    "urban-micro, 32, 9, 1 at 2 mW": ("urban-micro", {"aps": 32, "ues": 9, "antennas": 1, "ap_power": 0.002}),
+    "three-slope, 64, 18, 1": ("three-slope", {"aps": 64, "ues": 18}),
+    "urban-los, 64, 18, 2": ("urban-los", {"aps": 64, "ues": 18, "antennas": 2, "ap_power": 0.2}),
+}
+GOALS: dict[str, tuple[Any, str, Any, Any]] = {
+    "Worst UE's SE": (Tensor.amin, "learned-olp", partial(cfbeam.OLP, 0.0), cfbeam.OLP()),
+    "Sum SE": (Tensor.sum, "learned-wmmse", cfbeam.WMMSE, cfbeam.WMMSE()),
+}
+CLOCK = Clock("cpu", 5)
+
+
+def snapshots() -> dict[str, Tensor]:
+    """Channels under a noise power and limits of 1."""
+    found = {}
+    for name in ("urban_32x9", "micro_16x8x2", "overloaded_4x16x2"):
+        file = np.load(ROOT / "tests" / "reference" / f"{name}.npz")
+        found[f"`{name}`"] = torch.from_numpy(file["snapshots"]) * float(file["ap_power"] / file["noise_power"]) ** 0.5
+    for name, (scenario, sizes) in CASES.items():
+        generator = torch.Generator().manual_seed(1)
+        setups = cfbeam.Scenario.named(scenario, **sizes).sample(generator, setups=SNAPSHOTS).normalized()
+        found[name] = cfbeam.RicianChannel()(setups, 1, generator).h[0] * setups.downlink_limit**0.5
+    return found
+
+
+def measure(precoder: Any, h: Tensor, reduce: Any) -> tuple[float, float]:
+    """Milliseconds per snapshot, and the mean of the goal."""
+    (seconds,) = CLOCK.medians(CLOCK.timed(partial(precoder, h)))
+    return 1000 * seconds / len(h), float(reduce(F.spectral_efficiency(F.downlink_sinr(precoder(h), h)), -1).mean())
+
+
+def table(goal: str, cases: dict[str, Tensor]) -> None:
+    reduce, name, plain, optimiser = GOALS[goal]
+    print(f"\n| Channels | {goal} | `{name}`, % | Plain, 5 rounds, % | Plain, equal time, % (rounds) |")
+    for case, h in cases.items():
+        best, (time, learned) = measure(optimiser, h, reduce)[1], measure(cfbeam.load_model(name), h, reduce)
+        five_time, five = measure(plain(5), h, reduce)
+        rounds = max(round(5 * time / five_time), 5)
+        shares = [f"{100 * x / best:.1f}" for x in (learned, five, measure(plain(rounds), h, reduce)[1])]
+        print(f"| {case} | {best:.2f} | {shares[0]} | {shares[1]} | {shares[2]} ({rounds}) |", flush=True)
+
+
+def figure(h: Tensor) -> Figure:
+    drawn = Figure(figsize=(7.16, 3.3), layout="constrained")
+    points: dict[str, tuple[Any, str, str]] = {
+        "MRT": (cfbeam.MRT(), "#888888", "v"),
+        "ZF": (cfbeam.ZF(), "#33BBEE", "<"),
+        "RZF": (cfbeam.RZF(), "#009988", ">"),
+    }
+    points |= {"OLP": (cfbeam.OLP(), "#004488", "D"), "WMMSE": (cfbeam.WMMSE(), "#997700", "p")}
+    points |= {
+        "Learned OLP": (cfbeam.load_model("learned-olp"), "#EE3377", "*"),
+        "Learned WMMSE": (cfbeam.load_model("learned-wmmse"), "#EE7733", "X"),
+    }
+    for panel, (goal, (reduce, _, plain, _)) in zip(drawn.subplots(1, 2), GOALS.items(), strict=True):
+        curve = np.array([measure(plain(rounds), h, reduce) for rounds in ROUNDS]).T
+        panel.plot(*curve, ".-", color="0.6", label="Its optimiser, cut at 1 to 50 rounds")
+        for label, (precoder, colour, marker) in points.items():
+            panel.plot(*measure(precoder, h, reduce), marker, color=colour, markersize=7, label=label)
+        panel.set(xscale="log", xlabel="Time per snapshot (ms)", ylabel=f"{goal} (bit/s/Hz)")
+    if find_spec("cvxpy"):
+        from convex import max_min_precoding
+
+        worst: list[float] = []
+        seconds = CLOCK.timed(lambda: worst.extend(max_min_precoding(x, 5e-4) for x in h), warm_up=False)()
+        drawn.axes[0].plot(1000 * seconds / len(h), np.log2(1 + np.array(worst)).mean(), "ks", label="CVXPY bisection")
+    drawn.legend(
+        *drawn.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False, columnspacing=1
+    )
+    return drawn
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--figure", type=Path, default=Path("precoding.png"))
+    path = parser.parse_args().figure
+    with torch.no_grad(), matplotlib.rc_context(STYLE):
+        all_cases = snapshots()
+        for each in GOALS:
+            table(each, all_cases)
+        figure(all_cases["`urban_32x9`"]).savefig(path, dpi=200)

@@ -1,0 +1,20 @@
+format: 1
+scenario: paper
+aps: [3, 4]
+ues: [3]
+antennas: [2]
+estimator: mmse
+decoding: lsfd
+seed: 0
+dtype: complex64
+model: learned-power
+objective: max-min
+link: uplink
+combiner: learned
+baselines: [full]
+steps: 4
+batch: 2
+realizations: 16
+learning_rate: 0.003
+validation_setups: 2
+validate_every: 2
