@@ -40,6 +40,11 @@ def rng() -> torch.Generator:
     return torch.Generator().manual_seed(0)
 
 
+def _report_solver(ours: float, theirs: float, worst: torch.Tensor, found: list[float]) -> None:
+    difference = (worst[: len(found)].cpu() / torch.tensor(found) - 1).abs().max()
+    print(f"  {theirs / ours:.0f}x as fast as CVXPY ({theirs:.1f} s); the worst SINRs differ by {difference:.0e}")
+
+
 def gflop(M: int = 80, K: int = 40, N: int = 4) -> float:
     """The paper's job: four K×K×N products and five K×N×N ones per AP and block, and one K×K inverse per block."""
     return 8 * 1000 * (M * (4 * K * K * N + 5 * K * N * N) + min(K, M * N) ** 3) / 1e9
@@ -113,21 +118,17 @@ class Benchmark(Clock):
             setups = cfbeam.Scenario.urban_micro(aps=aps, ues=ues, antennas=1).sample(rng(), setups=32).normalized()
             return (0.2**0.5 * RAYLEIGH(setups, 1, rng(), torch.complex128).h[0]).to(self.device)
 
-        for aps, ues in ((32, 9), (64, 18)) if self._has("cvxpy") else ():
+        def against_cvxpy(aps: int, ues: int) -> None:
             from convex import max_min_precoding
 
-            h, found = snapshots(aps, ues), list[float]()
-            solver = self.timed(
-                lambda h=h, found=found: found.append(max_min_precoding(h[len(found)].cpu(), TOLERANCE)), warm_up=False
-            )  # type: ignore[misc]
-            ours, single, theirs = self.medians(
-                self.timed(partial(cfbeam.functional.olp, h)), self.timed(partial(cfbeam.functional.olp, h[0])), solver
-            )
-            worst = cfbeam.functional.downlink_sinr(cfbeam.functional.olp(h).G, h).amin(-1)[: len(found)].cpu()
-            print(
-                f"olp at {aps}x{ues}: {1000 * ours / len(h):.2f} ms per snapshot, {theirs * len(h) / ours:.0f}x as fast as "
-                f"CVXPY ({theirs:.1f} s), {theirs / single:.0f}x unbatched; they differ by {(worst / torch.tensor(found) - 1).abs().max():.0e}"
-            )
+            h, found, olp = snapshots(aps, ues), list[float](), cfbeam.functional.olp
+            solver = self.timed(lambda: found.append(max_min_precoding(h[len(found)].cpu(), TOLERANCE)), warm_up=False)
+            ours, single, theirs = self.medians(self.timed(partial(olp, h)), self.timed(partial(olp, h[0])), solver)
+            print(f"olp at {aps}x{ues}: {1000 * ours / len(h):.2f} ms per snapshot, {1000 * single:.0f} ms unbatched")
+            _report_solver(ours / len(h), theirs, cfbeam.functional.downlink_sinr(olp(h).G, h).amin(-1), found)
+
+        for size in ((32, 9), (64, 18)) if self._has("cvxpy") else ():
+            against_cvxpy(*size)
         small, large = self.medians(
             *(self.timed(partial(cfbeam.functional.olp, snapshots(aps, 18))) for aps in (64, 640))
         )
@@ -145,9 +146,8 @@ class Benchmark(Clock):
             self.timed(partial(exact, setups[0], mr), 20),
             self.timed(partial(drawn, setups[0], mr), 3),
         )
-        print(
-            f"closed forms at 100x40: {1000 * closed / 32:.2f} ms per setup, {32 * sampled / closed:.0f}x as fast as 1,000 blocks, {sampled / single:.0f}x unbatched"
-        )
+        print(f"closed forms at 100x40: {1000 * closed / 32:.2f} ms per setup")
+        print(f"  {32 * sampled / closed:.0f}x as fast as 1,000 blocks; {sampled / single:.0f}x unbatched")
         if not self._has("cvxpy"):
             return
         from convex import max_min_power
@@ -162,10 +162,8 @@ class Benchmark(Clock):
             warm_up=False,
         )
         ours, theirs = self.medians(self.timed(partial(fair, setups, mr)), solver)
-        print(
-            f"max-min at 100x40: {1000 * ours / 32:.0f} ms per drop, {32 * theirs / ours:.0f}x as fast as CVXPY ({theirs:.1f} s); "
-            f"they differ by {(worst(fair)[: len(found)].cpu() / torch.tensor(found) - 1).abs().max():.0e}"
-        )
+        print(f"max-min at 100x40: {1000 * ours / 32:.0f} ms per drop")
+        _report_solver(ours / 32, theirs, worst(fair), found)
 
     def _has(self, package: str) -> bool:
         if not find_spec(package):

@@ -15,6 +15,12 @@ import torch
 
 ROOT = Path(__file__).parent.parent
 Timer = Callable[[], float]
+# A child starts with its parent's peak, so a small process stands in between.
+_PEAK = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 class Run(NamedTuple):
@@ -46,17 +52,9 @@ class Clock:
     def python(self, arguments: list[str], checkout: Path = ROOT, **variables: str) -> float:
         """Run Python with the cfbeam of `checkout`, and return its peak memory in GiB."""
         environment = os.environ | {"PYTHONPATH": str(checkout)} | variables
-        process = subprocess.Popen(
-            [sys.executable, *arguments],
-            cwd=checkout,
-            stdout=subprocess.DEVNULL,
-            stderr=subprocess.DEVNULL,
-            env=environment,
-        )
-        _, status, usage = os.wait4(process.pid, 0)
-        if status:
-            raise RuntimeError(f"python {' '.join(arguments)} failed")
-        return usage.ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
+        command = [sys.executable, "-c", _PEAK, sys.executable, *arguments]
+        peak = subprocess.run(command, cwd=checkout, env=environment, check=True, capture_output=True).stdout
+        return int(peak) / (2**30 if sys.platform == "darwin" else 2**20)
 
     def command(self, flags: str, setups: int, checkout: Path = ROOT, **variables: str) -> Run:
         """The command as a user runs it. The time is read from when its setups were saved."""

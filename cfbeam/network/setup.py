@@ -148,9 +148,12 @@ class Setup:
     def gain(self) -> Tensor:
         """The large-scale gain β = (tr R + ‖los‖²)/N, `[..., M, K]`."""
         R = self._covariance
-        if isinstance(R, Uncorrelated) and _repeats(self.los):  # as `Uncorrelated.no_los` makes it
+        if isinstance(R, Uncorrelated) and (
+            _repeats(self.los) or self.antennas == 1
+        ):  # as `Uncorrelated.no_los` makes it
             return R.gain + abs2(self.los[..., 0])
-        return (trace(self.R) + abs2(self.los).sum(-1)) / self.antennas
+        scattered = trace(R) if isinstance(R, Tensor) else self.antennas * R.gain
+        return (scattered + abs2(self.los).sum(-1)) / self.antennas
 
     @property
     def served(self) -> Tensor:

@@ -1,5 +1,6 @@
 """Sums over chunks whose backward pass computes each chunk again, so that memory does not grow with their number."""
 
+import inspect
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
 from itertools import chain, pairwise
@@ -12,6 +13,7 @@ from torch.utils.checkpoint import checkpoint
 
 from cfbeam.numerics.checks import is_transformed
 
+_checkpoint = inspect.unwrap(checkpoint)  # its wrapper would load the compiler, for seconds and 80 MB
 Chunk = TypeVar("Chunk")
 Totals = TypeVar("Totals", bound=tuple)  # a named tuple of tensors and Nones; fields named peak_… keep their maximum
 
@@ -48,7 +50,7 @@ def accumulate(
         # last is freed before any replay starts.
         differentiated = [x for total in totals for x in total if x is not None and x.requires_grad]
         if differentiated and following and can_replay():  # the marker says whose random state dropout needs
-            parts = checkpoint(again, chunk, differentiated[0].new_empty(0), use_reentrant=False)
+            parts = _checkpoint(again, chunk, differentiated[0].new_empty(0), use_reentrant=False)
         else:
             parts = reduce(chunk())
         totals = [merged(total, part) for total, part in zip(totals or [None] * len(parts), parts, strict=True)]

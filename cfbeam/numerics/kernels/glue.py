@@ -153,7 +153,7 @@ def outer_sum(v: Tensor) -> Tensor:
 
 def mmse_sums_forward(h: Tensor, prior: Tensor, power: Tensor, wanted: str) -> tuple[Tensor, ...]:
     aps, (K, N), system = h.shape[1:-2], h.shape[-2:], _system(h, prior)
-    gain, gains = _zeros(aps, K, K, dtype=torch.complex128)
+    gain, gains = _zeros(aps, K, K, dtype=torch.complex128 if wanted == "pairs" else h.dtype)
     if wanted == "pairs":
         (square, squares), (outer, outers) = _zeros(aps, K, K, dtype=torch.float64), _zeros(aps, K, N, N, dtype=h.dtype)
         _run(pairs.mmse_pairs, *system, _antennas(h), gains, squares, outers)

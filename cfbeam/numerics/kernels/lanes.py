@@ -197,3 +197,36 @@ def total(typing: Any, x: Any) -> Any:
         return cgutils.make_anonymous_struct(builder, sums)
 
     return (types.complex64 if x.real == types.float32 else types.complex128)(x), generate
+
+
+@intrinsic
+def totals(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """`total` of four packs at once, in a third of the steps: each step folds two registers into one."""
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        vectors, width = [part for pack in given for part in _parts(builder, pack)], LANES
+        while width > 1:
+            pairs, half = zip(vectors[::2], vectors[1::2] or vectors, strict=True), width // 2
+            halves = [[at for at in range(2 * LANES) if at % width // half == side] for side in (0, 1)]
+            vectors, width = [builder.fadd(*(_shuffle(builder, x, y, at) for at in halves)) for x, y in pairs], half
+        sums = [builder.extract_element(vectors[0], _INT(at)) for at in range(8)]
+        return cgutils.pack_array(
+            builder, [cgutils.make_anonymous_struct(builder, sums[at : at + 2]) for at in (0, 2, 4, 6)]
+        )
+
+    return types.UniTuple(types.complex64 if a.real == types.float32 else types.complex128, 4)(a, a, a, a), generate
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, m: Any, k: Any, n: Any, start: Any) -> Any:
+    """Ask for the cache line of `array[m, k, n, start]`, which may lie outside the array."""
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> None:
+        address = _pointer(context, builder, array, given[0], list(given[1:]), ir.IntType(8))
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
+        builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"),
+            [address, _INT(0), _INT(2), _INT(1)],
+        )
+
+    return types.void(array, *[types.intp] * 4), generate

@@ -11,11 +11,12 @@ from cfbeam.numerics.kernels.lanes import (
     load,
     muladd,
     negate,
+    prefetch,
     read,
     rsqrt,
     scale,
     store,
-    total,
+    totals,
     zero,
 )
 
@@ -85,6 +86,8 @@ def gather(h: Array, m: int, start: int, H: Array) -> None:
     for k in range(h.shape[1]):
         for n in range(h.shape[2]):
             store(H, n, k, read(h, m, k, n, start))
+            for lane in range(0, LANES, 8):  # the next AP in its own order, a part for each pack
+                prefetch(h, m + 1, 0, 0, (start * h.shape[1] + k * LANES) * h.shape[2] + n * LANES + lane)
 
 
 @step
@@ -105,13 +108,14 @@ def add_total(A: Array, B: Array, columns: int, out: Array, lower_half: bool) ->
             for n in range(columns):
                 a0, a1, b0, b1 = load(A, i0, n), load(A, i1, n), conj(load(B, j0, n)), conj(load(B, j1, n))
                 c00, c01, c10, c11 = muladd(a0, b0, c00), muladd(a0, b1, c01), muladd(a1, b0, c10), muladd(a1, b1, c11)
-            out[i0, j0] += total(c00)
+            t00, t01, t10, t11 = totals(c00, c01, c10, c11)
+            out[i0, j0] += t00
             if j1 > j0:
-                out[i0, j1] += total(c01)
+                out[i0, j1] += t01
             if i1 > i0:
-                out[i1, j0] += total(c10)
+                out[i1, j0] += t10
             if i1 > i0 and j1 > j0:
-                out[i1, j1] += total(c11)
+                out[i1, j1] += t11
 
 
 @step
