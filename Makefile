@@ -1,22 +1,29 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install evaluate test lint
+.PHONY: install evaluate test lint docs
 
 install: .venv/.installed
 
 .venv/.installed: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev,docs]'
 	touch $@
 
 evaluate: install
 	$(BIN)/python -m cfbeam.evaluate $(ARGS)
 
 test: install
-	$(BIN)/python -m pytest -q $(ARGS)
+	$(BIN)/python -m pytest -q -n 2 $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The pages link to each other across the project's folders, so they are gathered with their paths.
+docs: install
+	rm -rf build/docs && mkdir -p build/docs/pages && cp docs/mkdocs.yml build/docs
+	tar cf - README.md docs/*.md docs/figures checkpoints/*.md tests/reference/README.md | tar xf - -C build/docs/pages
+	$(BIN)/zensical build --strict --config-file build/docs/mkdocs.yml
+	@echo "Open build/docs/site/index.html"

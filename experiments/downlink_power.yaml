@@ -1,7 +1,7 @@
-# The paper's downlink comparison with optimised coefficients. Override --downlink-power for the other policies.
+# The paper's downlink comparison under four power policies.
 antennas: [4, 6]
 schemes: [l-mmse, gsli-mmse]
 channel: rician-fixed
 link: downlink
-downlink_power: sum-se
+downlink_power: [proportional, duality, max-min, sum-se]
 setups: 20

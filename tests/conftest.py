@@ -1,7 +1,14 @@
+import os
+
 import pytest
+import torch
 
 from cfbeam.evaluate import evaluate
 from cfbeam.evaluation import report
+
+if "PYTEST_XDIST_WORKER" in os.environ:  # the workers have a core each
+    torch.set_num_threads(1)
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 
 @pytest.fixture

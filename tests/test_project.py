@@ -16,7 +16,7 @@ from cfbeam.options.command import _parse
 from cfbeam.training.options import TrainingOptions
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("checkpoints/*.md"))]
-TUTORIAL = ROOT / "docs" / "learning.md"
+TUTORIALS = [ROOT / "docs" / f"{name}.md" for name in ("learning", "precoding", "allocation")]
 LAYERS = """errors numerics duality functional network channels estimators combiners precoding metrics power pipeline
 spectral_efficiency simulation io datasets data learning catalog options machine assembly evaluation training
 evaluate train labels"""
@@ -34,7 +34,7 @@ def commands(page, module):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(ROOT)
-    for arguments in commands(page, "evaluate") if page != TUTORIAL else []:
+    for arguments in (given for given in commands(page, "evaluate") if "runs/compare" not in given):
         assert Plan(_parse(EvaluationOptions, "", "", arguments), {}).study.cells
     monkeypatch.chdir(tmp_path)
     exec("\n".join(blocks(page, "python")), {"__name__": "example"})
@@ -42,15 +42,22 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
         assert (page.parent / target).exists(), target
 
 
-def test_a_short_form_of_the_tutorial(tmp_path, monkeypatch):
+@pytest.mark.parametrize("page", TUTORIALS, ids=lambda page: page.name)
+def test_a_short_form_of_each_tutorial(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
-    (tmp_path / "mixer.py").write_text(blocks(TUTORIAL, "python")[0], encoding="utf-8")
-    train.main([*commands(TUTORIAL, "train")[0], "--steps", "40", "--validation-setups", "2"])
-    evaluate.main([*commands(TUTORIAL, "evaluate")[0], "--setups", "2", "--realizations", "200"])
-    gains = [row["gain_percent"] for row in rows("runs/compare/summary.csv") if row["scheme"].endswith(".pt")]
-    assert min(map(float, gains)) > 0
-    assert (tmp_path / "runs/compare/figures/uplink_mean_se_vs_aps.png").exists()
+    (tmp_path / "tests").symlink_to(ROOT / "tests")
+    name, source = re.search(
+        r"as `(\w+\.py)`:\s+```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL
+    ).groups()
+    (tmp_path / name).write_text(source, encoding="utf-8")
+    train.main([*commands(page, "train")[0], "--steps", "40", "--validation-setups", "2"])
+    (comparison,) = (given for given in commands(page, "evaluate") if "runs/compare" in given)
+    evaluate.main([*comparison, "--setups", "2", "--realizations", "200"])
+    summary = rows("runs/compare/summary.csv")
+    own = next(row for row in summary if any(cell.endswith("model.pt") for cell in row.values()))
+    figure = "mean_se" if page.stem == "learning" else "worst_se"
+    assert float(own[figure]) > float(summary[0][figure])
 
 
 @pytest.mark.parametrize("config", sorted(ROOT.glob("experiments/*.yaml")), ids=lambda config: config.name)
@@ -77,7 +84,7 @@ def test_every_public_name_is_documented():
     text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
     for name in cfbeam.__all__:
         assert getattr(cfbeam, name).__doc__
-        assert re.search(rf"`{name}\b", text), name
+        assert re.search(rf"`(cfbeam\.)?{name}\b", text), name
 
 
 def test_imports_run_one_way():
@@ -94,5 +101,5 @@ def test_the_wheel_carries_its_checkpoints(tmp_path):
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         assert "cfbeam/py.typed" in wheel.namelist()
         wheel.extractall(tmp_path)
-    script = "import cfbeam; cfbeam.load_model('learned'); cfbeam.load_model('learned-power'); print(cfbeam.__file__)"
+    script = "import cfbeam; cfbeam.load_model('learned'); cfbeam.load_model('learned-olp'); print(cfbeam.__file__)"
     assert str(tmp_path) in finish(launch("-c", script, folder=tmp_path))

@@ -55,14 +55,14 @@ def supplied_note(file: SetupFile, point: Scenario, options: Options) -> list[st
     lacking = {
         f"N = {point.antennas}": "antennas" not in chosen,
         f"tau_p = {point.pilots}": "pilots" not in chosen and assigns,
-        f"the {point.pilot_assignment} pilot assignment": assigns and not options.pilot_assignment,
+        f"pilots by the rule {point.pilot_assignment!r}": assigns and not options.pilot_assignment,
         "the book's clusters": point.clusters and "serving" not in file.arrays and not options.clustering,
         f"tau_c = {point.tau_c}": "tau_c" not in chosen and estimated,
-        f"{point.ue_power} W per UE": "ue_power" not in chosen and "power" not in file.arrays,
+        f"{point.ue_power} W per UE{'' if estimated else ' for combiners'}": "ue_power" not in chosen
+        and "power" not in file.arrays,
         f"a noise power of {point.noise_power:.3g} W": file.noise_power is None,
         f"a downlink limit of {point.ap_power or 'K x 0.2'} W per AP": downlink
         and "ap_power" not in chosen | file.arrays.keys(),
-        f"a bandwidth of {point.bandwidth / 1e6:g} MHz for the throughput": "bandwidth" not in chosen,
     }
     supplied = ", ".join(text for text, lacks in lacking.items() if lacks)
     return [f"the scenario {options.scenario} supplies what {file.path.name} lacks: {supplied}"] if supplied else []

@@ -18,6 +18,7 @@ from cfbeam.numerics.memory import LEAST_CHUNK, default_chunk, entry_budget, fre
 
 _MOST_SETUPS = 512
 _JOB_WORK = 3e8  # multiplications; on a CPU, a fraction of a second
+_LEAST_JOB_WORK = 3e5  # below this, a job's time is all overhead
 _JOBS_PER_WORKER = 4  # at least, so that none idles at the end and a stop loses little
 _GPU_BLOCKS = 256
 _ROW_BYTES, _FIGURE_BYTES, _CURVE_BYTES = 150, 300_000, 20_000
@@ -107,12 +108,19 @@ class Sizing:
             return max(int(asked if on_gpu else min(asked, fitting)), 1)
         limits = [fitting, _MOST_SETUPS]
         if not on_gpu:
-            entries, processes = point.aps * point.ues * point.antennas, self.hardware.devices * self.hardware.nodes
+            work = (
+                (1 if self.exact else self.blocks)
+                * point.aps
+                * point.ues
+                * point.antennas
+                * (point.ues + point.antennas)
+            )
+            share = math.ceil(setups / (_JOBS_PER_WORKER * workers * self.hardware.devices * self.hardware.nodes))
             limits += [
-                math.ceil(setups / (_JOBS_PER_WORKER * workers * processes)),
+                max(share, _LEAST_JOB_WORK / work),
+                _JOB_WORK / work,
                 100 * entry_budget(self.hardware.device) / each,
             ]
-            limits += [] if self.exact else [_JOB_WORK / (self.blocks * entries * (point.ues + point.antennas))]
         return max(int(min(limits)), 1)
 
 

@@ -96,7 +96,11 @@ def format_summary(results: Results) -> str:
             first.setdefault(s.label, s)
         costs = [["scheme", "ms per setup", "multiplications per block", "fronthaul per block", "fronthaul per setup"]]
         costs += [[label, _milliseconds(s.seconds), *map(_count, s.cost)] for label, s in first.items()]
-        lines += ["", f"{title}: SE in bit/s/Hz over {intervals}", *_aligned(_se_rows(results, series), _NAMES)]
+        lines += [
+            "",
+            f"{title}: SE in bit/s/Hz over {intervals}; throughput over {series[0].hertz / 1e6:g} MHz",
+            *_aligned(_se_rows(results, series), _NAMES),
+        ]
         lines += ["", *_aligned(costs, names=1)]
     return "\n".join(lines)
 

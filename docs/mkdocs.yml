@@ -1,0 +1,49 @@
+# The manual as a site. `make docs` builds it.
+site_name: cfbeam
+docs_dir: pages
+use_directory_urls: false
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+markdown_extensions: [tables, toc, pymdownx.highlight, pymdownx.superfences]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [../..]
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            separate_signature: true
+            merge_init_into_class: true
+            filters: ["!^_"]
+nav:
+  - Start: README.md
+  - The three jobs:
+      - Combining: docs/schemes.md
+      - Precoding: docs/precoding.md
+      - Power, pilots and clusters: docs/allocation.md
+  - Using it:
+      - The command: docs/command.md
+      - Studies: docs/studies.md
+      - Your data: docs/data.md
+      - The library: docs/api.md
+      - Learning: docs/learning.md
+      - GPUs and clusters: docs/machines.md
+  - Background:
+      - The model: docs/model.md
+      - Published results: docs/results.md
+      - Speed: docs/speed.md
+      - Reference values: tests/reference/README.md
+      - Contributing: docs/contributing.md
+  - Trained models:
+      - learned: checkpoints/learned.md
+      - learned-power: checkpoints/learned-power.md
+      - learned-downlink: checkpoints/learned-downlink.md
+      - learned-olp: checkpoints/learned-olp.md
+      - learned-wmmse: checkpoints/learned-wmmse.md
+  - API reference: docs/reference.md
