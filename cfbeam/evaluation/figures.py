@@ -5,16 +5,40 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, NullFormatter
+from scipy.ndimage import uniform_filter
 
 from cfbeam.evaluation.results import Results, Series, distinct, groups, sweeps
 from cfbeam.evaluation.styles import CHANNELS, axis_label, looks
 from cfbeam.network.setup import Setup
 
-_STATISTICS = {"mean": "Mean {} SE (bit/s/Hz)", "sum": "Sum {} SE (bit/s/Hz)", "worst": "Worst UE's {} SE (bit/s/Hz)"}
+_STATISTICS = {"mean": "Mean {} SE (bit/s/Hz)", "sum": "Sum {} SE (bit/s/Hz)", "worst": "Worst UE's {} SE\n(bit/s/Hz)"}
 _LOGARITHMIC = ("ue_power", "ap_power", "bandwidth")
+
+
+def _lay_out(figure: Figure, handles: Sequence[Any], labels: Sequence[str], width: float, height: float) -> None:
+    """Size the figure in inches, and add as many rows of legend below as the labels need."""
+    longest = 0.6 + 0.065 * max(map(len, labels))
+    columns = max(min(int(width / longest), len(labels)), 1)
+    figure.set_size_inches(max(width, longest), height + 0.2 * -(-len(labels) // columns))
+    figure.legend(
+        handles, labels, loc="outside lower center", ncols=columns, frameon=False, handlelength=2.8, columnspacing=1.2
+    )
+
+
+def as_card(figure: Figure) -> np.ndarray:
+    """The figure laid out anew for a TensorBoard card, which is about 400 pixels wide, as RGB `[height, width, 3]`."""
+    for legend in figure.legends[:1]:
+        legend.remove()
+        _lay_out(figure, legend.legend_handles, [text.get_text() for text in legend.texts], 5.4, 2.3)
+    figure.set_dpi(150)
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    # TensorBoard shrinks an image by dropping pixels, which breaks thin strokes unless they are blurred first.
+    return uniform_filter(np.asarray(canvas.buffer_rgba())[..., :3], (2, 2, 1))
 
 
 def _panels(
@@ -22,19 +46,14 @@ def _panels(
 ) -> tuple[Figure, Iterator[tuple[Axes, Series, dict[str, Any]]]]:
     """A panel per channel under one legend, and each series with its panel and look."""
     channels, styles = distinct(series, "channel"), looks(series)
-    longest = 0.6 + 0.065 * max(len(look["label"]) for look in styles.values())
-    width = max(3.5 if len(channels) == 1 else 7.16, longest)  # one or two columns of a journal page
-    columns = max(min(int(width / longest), len(styles)), 1)
-    figure = Figure(figsize=(width, 2.6 + 0.2 * -(-len(styles) // columns)), layout="constrained")
+    figure = Figure(layout="constrained")
     panels = figure.subplots(1, len(channels), sharey=True, sharex=True, squeeze=False)[0]
     for panel, channel in zip(panels, channels, strict=True):
         panel.set(title=CHANNELS[channel], xlabel=x_label)
     panels[0].set_ylabel(y_label)
     handles = [Line2D([], [], **look) for look in styles.values()]
     labels = [look["label"] for look in styles.values()]
-    figure.legend(
-        handles, labels, loc="outside lower center", ncols=columns, frameon=False, handlelength=2.8, columnspacing=1.2
-    )
+    _lay_out(figure, handles, labels, 3.5 if len(channels) == 1 else 7.16, 2.6)  # one or two columns of a journal page
     return figure, ((panels[channels.index(s.key.channel)], s, styles[s.label]) for s in series)
 
 

@@ -4,7 +4,6 @@ import textwrap
 from pathlib import Path
 
 import matplotlib
-import matplotlib.image
 import torch
 from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
@@ -12,7 +11,7 @@ from torch.utils.tensorboard import SummaryWriter
 from cfbeam.assembly.networks import Drop
 from cfbeam.assembly.parts import Choice
 from cfbeam.evaluation.board import Board
-from cfbeam.evaluation.figures import network_map, se_figures
+from cfbeam.evaluation.figures import as_card, network_map, se_figures
 from cfbeam.evaluation.plan import Plan
 from cfbeam.evaluation.results import Results
 from cfbeam.evaluation.styles import STYLE
@@ -50,7 +49,7 @@ def _save(figure: Figure, folder: Path, name: str, writer: SummaryWriter) -> str
     for form in ("png", "pdf"):
         with atomic_file(folder / f"{name}.{form}") as file:
             figure.savefig(file, format=form, dpi=200)
-    writer.add_image(f"figures/{name}", matplotlib.image.imread(folder / f"{name}.png")[..., :3], dataformats="HWC")
+    writer.add_image(f"figures/{name}", as_card(figure), dataformats="HWC")
     return f"figures/{name}"
 
 
