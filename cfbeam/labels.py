@@ -61,6 +61,9 @@ def write_labels(out: str | Path, config: str | Path | None = None, *, verbose: 
 
 def _plan(options: LabelOptions) -> Plan:
     policies = {f"{link}_power": getattr(options, f"{link}_power") or ("max-min",) for link in options.link}
+    if "downlink" in options.link:  # powers hold no signs, so the optimisers must do without
+        unsigned = {name: f"{name}(signed=False)" for name in ("max-min", "sum-se")}
+        policies["downlink_power"] = tuple(unsigned.get(name, name) for name in policies["downlink_power"])
     plan = Plan(replace(options, **policies), {}, stream="labels")  # type: ignore[arg-type]
     if len(plan.study.cells) != len({cell.link for cell in plan.study.cells}):
         raise InputError(

@@ -15,21 +15,35 @@ from cfbeam.numerics.checks import expect, has_values
 from cfbeam.numerics.linalg import abs2
 from cfbeam.power.downlink import SPLITS, DownlinkPower, PowerSplit
 
+_ACTIVE_SET_STEPS = 6
+
+
+def _nonnegative_weights(gains: Tensor, own: Tensor, residual: Tensor) -> Tensor:
+    """`lsfd_weights` that are real and at least 0. Each step keeps the links that the last one would weight above 0."""
+    if gains.is_complex():
+        gains, own = (torch.cat([x.real, x.imag], axis) for x, axis in ((gains, -1), (own, -2)))
+    kept = torch.ones_like(gains[..., :1])
+    for _ in range(_ACTIVE_SET_STEPS):
+        weights = lsfd_weights(gains * kept, own, residual)
+        kept = gains @ (own - gains.mT @ weights.mT[..., None]) > 0
+    return weights.clamp(min=0)
+
 
 class MomentProblem(NamedTuple):
     """UE k's coefficients are its LSFD weights in the dual uplink. The moments have one batch axis."""
 
     moments: Moments
     unit: Tensor  # the load of a coefficient of 1  [S, M, K]
+    signed: bool
 
     @staticmethod
-    def of(moments: Moments) -> "MomentProblem":
+    def of(moments: Moments, signed: bool = True) -> "MomentProblem":
         moments = moments.rows(torch.arange(moments.setup.batch_shape.numel(), device=moments.setup.device))
         assert moments.norm is not None
-        return MomentProblem(moments, moments.norm / moments.setup.ap_limits[..., None])
+        return MomentProblem(moments, moments.norm / moments.setup.ap_limits[..., None], signed)
 
     def rows(self, index: Tensor) -> "MomentProblem":
-        return MomentProblem(self.moments.rows(index), self.unit[index])
+        return MomentProblem(self.moments.rows(index), self.unit[index], self.signed)
 
     def strength(self) -> Tensor:
         setup = self.moments.setup
@@ -46,7 +60,8 @@ class MomentProblem(NamedTuple):
         weights = torch.ones_like(moments.residual)
         if moments.per_ap:
             residual = moments.variance_under(power[:, None]) + noise * q[..., None] * self.unit
-            weights = lsfd_weights(*moments.interferers(power[:, None]), residual)
+            solver = lsfd_weights if self.signed else _nonnegative_weights
+            weights = solver(*moments.interferers(power[:, None]), residual)
         (signal, leakage), size = moments.coherent(weights), abs2(weights)
         return Directions(weights, signal / noise, (leakage + moments.spread(size)) / noise, size * self.unit)
 
@@ -57,17 +72,17 @@ class MomentProblem(NamedTuple):
 class _Optimized(DownlinkPower):
     fitted, reads_weights = True, False
 
-    def __init__(self, iterations: int) -> None:
+    def __init__(self, iterations: int, signed: bool) -> None:
         super().__init__()
         check_count("iterations", iterations)
-        self.iterations = iterations
+        self.iterations, self.signed = iterations, signed
 
     def _solve(self, problem: MomentProblem, iterations: int) -> Tensor:
         raise NotImplementedError
 
     @torch.no_grad()
     def forward(self, moments: Moments, weights: Tensor) -> Tensor:
-        problem = MomentProblem.of(moments)
+        problem = MomentProblem.of(moments, self.signed)
         coefficients = self._solve(problem, self.iterations if has_values(problem.unit) else 1)
         return coefficients.to(torch.complex128).reshape(moments.residual.shape)
 
@@ -76,11 +91,13 @@ class MaxMinDownlink(_Optimized):
     """The complex μ `[..., G, K]` that maximise min_k SINR_k under the UatF bound. UEs without a link are left out.
 
     It stops when an upper bound on the optimum is within `tolerance` of the worst SINR, and warns if `iterations`
-    rounds do not get there.
+    rounds do not get there. With `signed=False`, μ is real and at least 0, so the powers alone fix the precoder.
     """
 
-    def __init__(self, iterations: int = max_min.ITERATIONS, tolerance: float = max_min.TOLERANCE) -> None:
-        super().__init__(iterations)
+    def __init__(
+        self, iterations: int = max_min.ITERATIONS, tolerance: float = max_min.TOLERANCE, signed: bool = True
+    ) -> None:
+        super().__init__(iterations, signed)
         self.tolerance = tolerance
 
     def _solve(self, problem: MomentProblem, iterations: int) -> Tensor:
@@ -93,11 +110,11 @@ class MaxMinDownlink(_Optimized):
 class SumSEDownlink(_Optimized):
     """Complex μ `[..., G, K]` at a local maximum of Σ_k log(1 + SINR_k), by up to `iterations` rounds of WMMSE.
 
-    It is never below the best `PowerSplit` on the moments that it is given.
+    It is never below the best `PowerSplit` on the moments that it is given. `signed` is as in `MaxMinDownlink`.
     """
 
-    def __init__(self, iterations: int = 150) -> None:
-        super().__init__(iterations)
+    def __init__(self, iterations: int = 150, signed: bool = True) -> None:
+        super().__init__(iterations, signed)
 
     def _solve(self, problem: MomentProblem, iterations: int) -> Tensor:
         best = sum_rate.sum_rate(problem, None, iterations).to(torch.complex128)
