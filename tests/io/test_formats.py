@@ -135,6 +135,7 @@ def test_files_that_octave_wrote(version):
         ",UE1,UE2\nAP1,-100.5,-110\nAP2,-120,-130\nAP3,-90,-95\n",
         "Gains in dB;;\nAP;UE 1;UE 2\n7;-100,5;-110\n9;-120;-130\n4;-90;-95\n",
         ",0,1\n0,-100.5,-110\n1,-120,-130\n2,-90,-95\n",
+        "UE1,UE2,remark\n-100.5,-110,roof\n-120,-130,mast\n-90,-95,wall\n",
         "0,1\n-100.5,-110\n-120,-130\n-90,-95\n",
         '"V1" "V2"\n"1" -100.5 -110\n"2" -120 -130\n"3" -90 -95\n',
         "# gains\nue1\tue2\tnote\n-100.5\t-110\t\n-120\t-130\t\n-90\t-95\t\n",
@@ -156,6 +157,8 @@ def test_gains_as_text(tmp_path, text):
         ("oops,-110\n-120,-130\n", "line 1: 'oops'"),
         ("-100.5,,-110\n-120,-1,-130\n", "a value is missing"),
         ("AP1,-100.5,-110\nMean,-120,-130\n", "total or a mean"),
+        ("-100.5,-110,n/a\n-120,-130,n/a\n", "line 1: 'n/a'"),
+        ("NULL,-100.5,-110\nNULL,-120,-130\n", "line 1: 'NULL'"),
         ("just words\n", "holds no numbers"),
     ],
 )

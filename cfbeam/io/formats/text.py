@@ -24,8 +24,10 @@ def list_text(text: str) -> dict[str, Node]:
             raise TableError(f"line {row.line} has {len(row.cells)} values, and line {rows[0].line} has {width}")
     if is_summary(header):
         raise TableError("a column is a total or a mean; remove it")
-    skipped = _label_columns(header, rows)
-    values = np.array([[_value(row, cell) for cell in row.cells[skipped:]] for row in rows])
+    skipped, end = _label_columns(header, rows), width
+    while end > skipped + 1 and all(_is_label(row.cells[end - 1]) for row in rows):  # names or remarks on the right
+        end -= 1
+    values = np.array([[_value(row, cell) for cell in row.cells[skipped:end]] for row in rows])
     return {"array": Array.of(values if values.imag.any() else values.real)}
 
 
@@ -49,8 +51,8 @@ def _counts(cells: list[str]) -> bool:
 
 
 def _is_label(cell: str) -> bool:
-    """Text that is no mistyped number."""
-    return number(cell) is None and not re.match(r"[-+.(]*\d|#", cell)
+    """Text that is no mistyped or missing number."""
+    return number(cell) is None and not re.match(r"[-+.(]*\d|#|(n/?a|null|none|missing|[-?]+)$", cell.lower())
 
 
 def _split_header(rows: list[Row]) -> tuple[list[str], list[Row]]:
