@@ -10,6 +10,7 @@ import matplotlib
 import numpy as np
 import torch
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
 from timing import ROOT, Clock
 from torch import Tensor
 
@@ -18,6 +19,7 @@ from cfbeam import functional as F
 from cfbeam.evaluation.styles import STYLE
 
 SNAPSHOTS, ROUNDS = 64, (1, 2, 3, 5, 7, 10, 14, 20, 30, 50)
+CLUSTERED = "urban-micro, 40, 40, 1 at 20 W, 5 APs per UE"
 CASES: dict[str, tuple[str, dict[str, Any]]] = {
     "urban-micro, 32, 9, 1": ("urban-micro", {"aps": 32, "ues": 9, "antennas": 1}),
     "urban-micro, 100, 40, 1": ("urban-micro", {"aps": 100, "ues": 40, "antennas": 1}),
@@ -25,6 +27,8 @@ CASES: dict[str, tuple[str, dict[str, Any]]] = {
     "urban-micro, 10, 10, 1": ("urban-micro", {"aps": 10, "ues": 10, "antennas": 1}),
     "urban-micro, 8, 32, 2": ("urban-micro", {"aps": 8, "ues": 32, "antennas": 2}),
     "urban-micro, 32, 9, 1 at 2 mW": ("urban-micro", {"aps": 32, "ues": 9, "antennas": 1, "ap_power": 0.002}),
+    "urban-micro, 32, 9, 1 at 2 µW": ("urban-micro", {"aps": 32, "ues": 9, "antennas": 1, "ap_power": 2e-6}),
+    CLUSTERED: ("urban-micro", {"aps": 40, "ues": 40, "antennas": 1, "ap_power": 20.0}),
     "three-slope, 64, 18, 1": ("three-slope", {"aps": 64, "ues": 18}),
     "urban-los, 64, 18, 2": ("urban-los", {"aps": 64, "ues": 18, "antennas": 2, "ap_power": 0.2}),
 }
@@ -48,25 +52,28 @@ def snapshots() -> dict[str, Tensor]:
     return found
 
 
-def measure(precoder: Any, h: Tensor, reduce: Any) -> tuple[float, float]:
+def measure(precoder: Any, h: Tensor, reduce: Any, serving: Tensor | None = None) -> tuple[float, float]:
     """Milliseconds per snapshot, and the mean of the goal."""
-    (seconds,) = CLOCK.medians(CLOCK.timed(partial(precoder, h)))
-    return 1000 * seconds / len(h), float(reduce(F.spectral_efficiency(F.downlink_sinr(precoder(h), h)), -1).mean())
+    design = partial(precoder, h, serving=serving)
+    (seconds,) = CLOCK.medians(CLOCK.timed(design))
+    return 1000 * seconds / len(h), float(reduce(F.spectral_efficiency(F.downlink_sinr(design(), h)), -1).mean())
 
 
 def table(goal: str, cases: dict[str, Tensor]) -> None:
     reduce, name, plain, optimiser = GOALS[goal]
     print(f"\n| Channels | {goal} | `{name}`, % | Plain, 5 rounds, % | Plain, equal time, % (rounds) |")
     for case, h in cases.items():
-        best, (time, learned) = measure(optimiser, h, reduce)[1], measure(cfbeam.load_model(name), h, reduce)
-        five_time, five = measure(plain(5), h, reduce)
+        gain = h.abs().square().sum(-1)
+        serving = gain >= gain.topk(5, -2).values[:, -1:] if case == CLUSTERED else None
+        run = partial(measure, h=h, reduce=reduce, serving=serving)
+        best, (time, learned), (five_time, five) = run(optimiser)[1], run(cfbeam.load_model(name)), run(plain(5))
         rounds = max(round(5 * time / five_time), 5)
-        shares = [f"{100 * x / best:.1f}" for x in (learned, five, measure(plain(rounds), h, reduce)[1])]
-        print(f"| {case} | {best:.2f} | {shares[0]} | {shares[1]} | {shares[2]} ({rounds}) |", flush=True)
+        shares = [f"{100 * x / best:.1f}" for x in (learned, five, run(plain(rounds))[1])]
+        print(f"| {case} | {best:.3g} | {shares[0]} | {shares[1]} | {shares[2]} ({rounds}) |", flush=True)
 
 
 def figure(h: Tensor) -> Figure:
-    drawn = Figure(figsize=(7.16, 3.3), layout="constrained")
+    drawn = Figure(figsize=(7.16, 3.5), layout="constrained")
     points: dict[str, tuple[Any, str, str]] = {
         "MRT": (cfbeam.MRT(), "#888888", "v"),
         "ZF": (cfbeam.ZF(), "#33BBEE", "<"),
@@ -79,19 +86,18 @@ def figure(h: Tensor) -> Figure:
     }
     for panel, (goal, (reduce, _, plain, _)) in zip(drawn.subplots(1, 2), GOALS.items(), strict=True):
         curve = np.array([measure(plain(rounds), h, reduce) for rounds in ROUNDS]).T
-        panel.plot(*curve, ".-", color="0.6", label="Its optimiser, cut at 1 to 50 rounds")
+        panel.plot(*curve, ".-", color="0.6", label="OLP or WMMSE, 1 to 50 rounds")
         for label, (precoder, colour, marker) in points.items():
             panel.plot(*measure(precoder, h, reduce), marker, color=colour, markersize=7, label=label)
         panel.set(xscale="log", xlabel="Time per snapshot (ms)", ylabel=f"{goal} (bit/s/Hz)")
+        panel.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
     if find_spec("cvxpy"):
         from convex import max_min_precoding
 
         worst: list[float] = []
         seconds = CLOCK.timed(lambda: worst.extend(max_min_precoding(x, 5e-4) for x in h), warm_up=False)()
         drawn.axes[0].plot(1000 * seconds / len(h), np.log2(1 + np.array(worst)).mean(), "ks", label="CVXPY bisection")
-    drawn.legend(
-        *drawn.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False, columnspacing=1
-    )
+    drawn.legend(*drawn.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     return drawn
 
 

@@ -45,7 +45,7 @@ _SCHEMES = {
     "learned-olp": ("Learned OLP", "#EE3377", "*", ":"),
     "learned-wmmse": ("Learned WMMSE", "#EE7733", "x", ":"),
 }
-_OTHERS = (("#7B2FBE", "X", "--"), ("#E7298A", "+", "-."), ("#66A61E", "1", ":"), ("#332288", "2", "-"))
+_OTHERS = (("#7B2FBE", "X", "--"), ("#8C510A", "+", "-."), ("#66A61E", "1", ":"), ("#332288", "2", "-"))
 CHANNELS = {
     "rician-fixed": "Rician, fixed phase",
     "rician-random": "Rician, random phase",
