@@ -22,9 +22,10 @@ def gsli_mmse(H: Tensor, W_inverse: Tensor, others: Tensor) -> Tensor:
 def uatf_sums(V: Tensor, sent: Tensor) -> tuple[Tensor, Tensor]:
     """Σ √p_k d_kk `[K, M]` and Σ (Σ_l p_l d_kl d_klᴴ + D_k) `[K, M, M]` over the blocks, for `sent` √p_l h_l."""
     gains = V.mH @ sent
-    d = gains.permute(2, 1, 0, 3).flatten(2)
+    # One UE at a time, as reordering all the gains at once costs more than the products.
+    second = torch.stack([d @ d.mH for d in (own.transpose(0, 1).flatten(1) for own in gains.unbind(2))])
     noise = (V.real.square() + V.imag.square()).sum((0, 2)).T
-    return gains.diagonal(0, 2, 3).sum(0).T, d @ d.mH + noise.diag_embed()
+    return gains.diagonal(0, 2, 3).sum(0).T, second + noise.diag_embed()
 
 
 def uplink_se(setup: cfbeam.Setup, blocks: int, schemes: tuple[str, ...]) -> list[Tensor]:

@@ -18,6 +18,7 @@ from cfbeam.evaluation.worker import Worker
 from cfbeam.machine.board import how_to_open
 from cfbeam.machine.folder import RunFolder
 from cfbeam.machine.lightning import on_every_rank, quiet_trainer
+from cfbeam.machine.threads import use_threads
 from cfbeam.numerics.kernels import expecting
 
 _AHEAD = 2  # jobs queued per worker
@@ -69,8 +70,8 @@ class Evaluator(LightningModule):
                 return worker.run(jobs[at])
 
         threads = max(torch.get_num_threads() // workers, 1)
-        pool = ThreadPoolExecutor(workers, initializer=torch.set_num_threads, initargs=(threads,))
-        self.resources.callback(torch.set_num_threads, torch.get_num_threads())
+        pool = ThreadPoolExecutor(workers, initializer=use_threads, initargs=(threads,))
+        self.resources.callback(use_threads, torch.get_num_threads())
         self.resources.callback(pool.shutdown, wait=False, cancel_futures=True)
         queued: list[Future[list[Part]]] = []
         for at in range(len(jobs)):

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from cfbeam.numerics.blockwise import cluster_mmse, joint_mmse, local_mmse, split_aps, stack_aps
-from cfbeam.numerics.linalg import cholesky, eye, inverse_lower, ridge, safe_rsqrt, safe_sqrt, solve_lower
+from cfbeam.numerics.linalg import cholesky, eye, inverse_lower, ridge, safe_rsqrt, safe_sqrt, solve, solve_lower
 from cfbeam.numerics.memory import slab_size
 from cfbeam.numerics.subsets import members, put_blocks, take, take_blocks
 
@@ -74,7 +74,8 @@ def gsli_prior(others: Tensor, power: Tensor) -> Tensor:
     """(others + P⁻¹)⁻¹ for `others` `[..., M, K, K]`, in a form that allows zero powers."""
     amplitude = safe_sqrt(power)
     scale = (amplitude[..., :, None] * amplitude[..., None, :])[..., None, :, :]
-    return torch.linalg.inv_ex(others * scale + eye(others.shape[-1], others)).inverse * scale
+    identity = eye(others.shape[-1], others)
+    return solve(others * scale + identity, identity) * scale
 
 
 class ClusterPriors(NamedTuple):

@@ -19,6 +19,7 @@ from lightning.pytorch.strategies import DDPStrategy
 from cfbeam.errors import InputError
 from cfbeam.machine.hardware import Hardware
 from cfbeam.machine.slurm import own_cores
+from cfbeam.machine.threads import use_threads
 from cfbeam.numerics.memory import is_out_of_memory
 
 Result = TypeVar("Result")
@@ -63,7 +64,7 @@ def _environment(hardware: Hardware, undo: ExitStack) -> Any:
     if "OMP_NUM_THREADS" not in os.environ:  # or Lightning would divide this task's cores among the tasks again
         os.environ["OMP_NUM_THREADS"] = str(cores := own_cores(hardware.devices))
         undo.callback(os.environ.pop, "OMP_NUM_THREADS")
-        torch.set_num_threads(cores)
+        use_threads(cores)
     environment = _Slurm(hardware)
     undo.callback(id, environment.roll_call())  # keeps the store alive
     return environment

@@ -3,6 +3,9 @@
 import torch
 from torch import Tensor
 
+# After `torch.set_num_threads`, MKL hangs or gives wrong pivots on a batch of larger matrices (PyTorch 2.13).
+_MOST_BATCHED_LU = 128
+
 
 def abs2(x: Tensor) -> Tensor:
     return torch.addcmul(x.real.square(), x.imag, x.imag) if x.is_complex() else x.square()
@@ -51,7 +54,10 @@ def cholesky(matrix: Tensor) -> Tensor:
 def solve(matrix: Tensor, columns: Tensor) -> Tensor:
     """matrix⁻¹ columns. The two are broadcast first, so that `columns` is never taken for a batch of vectors."""
     matrix = matrix.expand(*torch.broadcast_shapes(matrix.shape[:-2], columns.shape[:-2]), -1, -1)
-    return torch.linalg.solve_ex(matrix, columns.expand(*matrix.shape[:-1], -1)).result
+    columns = columns.expand(*matrix.shape[:-1], -1)
+    if matrix.is_cpu and matrix.ndim > 2 and len(matrix) and matrix.shape[-1] > _MOST_BATCHED_LU:
+        return torch.stack([solve(*pair) for pair in zip(matrix, columns, strict=True)])
+    return torch.linalg.solve_ex(matrix, columns).result
 
 
 def solve_lower(factor: Tensor, columns: Tensor) -> Tensor:

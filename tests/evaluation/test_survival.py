@@ -139,3 +139,22 @@ def test_srun_without_tasks_per_node(tmp_path, expected):
     for task in [launch(*COMMAND, *flags, SLURM_PROCID=rank, SLURM_LOCALID=rank, **job) for rank in "01"]:
         finish(task)
     check(tmp_path, expected, setups=3)
+
+
+LARGE_SOLVES = """
+import sys, threading, torch
+from cfbeam.evaluate import evaluate
+from cfbeam.numerics.linalg import solve
+
+evaluate(aps=2, ues=2, setups=2, realizations=8, channel="rayleigh", link="uplink", out=sys.argv[1])
+later = threading.Thread(target=torch.get_num_threads)
+later.start(), later.join()
+A = torch.randn(8, 320, 320, dtype=torch.float64)
+assert torch.allclose(A @ torch.linalg.solve(A, A), A)
+torch.set_num_threads(2)
+assert torch.allclose(A @ solve(A, A), A)
+"""
+
+
+def test_large_solves_outlive_a_change_of_threads(tmp_path):
+    finish(launch("-c", LARGE_SOLVES, tmp_path / "run", OMP_NUM_THREADS="2"))
