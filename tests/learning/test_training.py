@@ -147,13 +147,15 @@ def test_learned_power_follows_a_relabelling_and_any_units():
 
 
 NGO = {"scenario": "three-slope", "aps": 10, "ues": 6, "pilots": 3, "objective": "max-min"}
+# With one block per setup, estimation noise on a few setups would hide what is learned.
+SNAPSHOTS = {"realizations": 1, "estimator": "perfect", "batch": 16, "validation_setups": 64}
 
 
 @pytest.mark.parametrize(
     ("model", "options", "flag"),
     [
         ("own_models:Matched", SMALL | {"objective": "max-min", "realizations": 2, "baselines": "mrt"}, "schemes"),
-        ("learned-olp(solves=1)", SMALL | {"realizations": 1, "learning_rate": 0.005}, "schemes"),
+        ("learned-olp(solves=1)", SMALL | SNAPSHOTS | {"learning_rate": 0.005}, "schemes"),
         ("own_models:Shares(exponent=3.0)", NGO, "downlink_power"),
         ("own_models:Backoff", NGO, "uplink_power"),
         (
