@@ -45,6 +45,10 @@ def _report_solver(ours: float, theirs: float, worst: torch.Tensor, found: list[
     print(f"  {theirs / ours:.0f}x as fast as CVXPY ({theirs:.1f} s); the worst SINRs differ by {difference:.0e}")
 
 
+def _printed_seconds(script: list[str]) -> float:
+    return float(subprocess.check_output([sys.executable, *script]))
+
+
 def gflop(M: int = 80, K: int = 40, N: int = 4) -> float:
     """The paper's job: four K×K×N products and five K×N×N ones per AP and block, and one K×K inverse per block."""
     return 8 * 1000 * (M * (4 * K * K * N + 5 * K * N * N) + min(K, M * N) ** 3) / 1e9
@@ -171,10 +175,11 @@ class Benchmark(Clock):
         return bool(find_spec(package))
 
     def baselines(self) -> dict[str, Callable[[], float]]:
-        found = {"plain.py": self.timed(partial(plain.uplink_se, self.setup, 1000, ("c-mmse", "l-mmse", "gsli-mmse")))}
+        """Each in a process of its own, like the command that they are compared with."""
+        scripts = {"plain.py": [plain.__file__, self.device]}
         if self.yardstick:
-            found["the yardstick"] = lambda: float(subprocess.check_output([sys.executable, str(self.yardstick)]))
-        return found
+            scripts["the yardstick"] = [str(self.yardstick)]
+        return {name: partial(_printed_seconds, script) for name, script in scripts.items()}
 
     def paper(self) -> None:
         matrix, baselines = torch.randn(2048, 2048, dtype=torch.complex64, device=self.device), self.baselines()

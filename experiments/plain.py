@@ -1,5 +1,8 @@
 """The paper's equations, batched in plain PyTorch with no identity used: what cfbeam's speed is compared with."""
 
+import sys
+import time
+
 import torch
 from torch import Tensor
 
@@ -56,3 +59,10 @@ def uplink_se(setup: cfbeam.Setup, blocks: int, schemes: tuple[str, ...]) -> lis
             means[at], seconds[at] = means[at] + mean / blocks, seconds[at] + second / blocks
     shares = [torch.linalg.vecdot(m, torch.linalg.solve(s, m)).real for m, s in zip(means, seconds, strict=True)]
     return [-setup.prelog * (1 - share).log2() for share in shares]
+
+
+if __name__ == "__main__":
+    paper = cfbeam.Scenario.paper().sample(torch.Generator().manual_seed(0)).to(sys.argv[1] if sys.argv[1:] else "cpu")
+    start = time.perf_counter()
+    torch.stack(uplink_se(paper, 1000, ("c-mmse", "l-mmse", "gsli-mmse"))).cpu()
+    print(f"{time.perf_counter() - start:.3f}")

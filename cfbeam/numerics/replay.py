@@ -58,11 +58,17 @@ def accumulate(
 
 
 def merged(total: Any, part: Any) -> Any:
-    """`total`, which may be None, with one more chunk's `part`."""
+    """`total`, which may be None and is used up, with one more chunk's `part`."""
 
     def merge(name: str, new: Tensor | None) -> Tensor | None:
-        if new is None or total is None:
-            return None if new is None else new.to(torch.promote_types(new.dtype, torch.float64)).resolve_conj()
-        return torch.maximum(getattr(total, name), new) if name.startswith("peak_") else getattr(total, name) + new
+        if new is None:
+            return None
+        if total is None:
+            return new.to(torch.promote_types(new.dtype, torch.float64), copy=True).resolve_conj()
+        old = getattr(total, name)
+        if name.startswith("peak_"):
+            return torch.maximum(old, new)
+        # With hundreds of UEs, allocating a sum takes longer than adding to it.
+        return old + new if old.requires_grad or new.requires_grad or is_transformed() else old.add_(new)
 
     return type(part)(*map(merge, part._fields, part))
