@@ -9,7 +9,17 @@ import torch
 from torch import Tensor
 
 from cfbeam.numerics.blockwise import cluster_mmse, joint_mmse, local_mmse, split_aps, stack_aps
-from cfbeam.numerics.linalg import cholesky, eye, inverse_lower, ridge, safe_rsqrt, safe_sqrt, solve, solve_lower
+from cfbeam.numerics.linalg import (
+    cholesky,
+    eye,
+    inverse_lower,
+    ridge,
+    safe_rsqrt,
+    safe_sqrt,
+    solve,
+    solve_hermitian,
+    solve_lower,
+)
 from cfbeam.numerics.memory import slab_size
 from cfbeam.numerics.subsets import members, put_blocks, take, take_blocks
 
@@ -22,7 +32,7 @@ def joint_vectors(white: Tensor, amplitude: Tensor) -> Tensor:
         assert v is not None
         return v
     U = stack_aps(white).mT * amplitude[..., None, :]
-    return split_aps(ridge(U, amplitude.diag_embed().to(U.dtype)).mT, N)
+    return split_aps(solve_hermitian(U @ U.mH + eye(M * N, U), U * amplitude[..., None, :]).mT, N)
 
 
 class Clusters(NamedTuple):

@@ -54,6 +54,7 @@ def accumulate(
         else:
             parts = reduce(chunk())
         totals = [merged(total, part) for total, part in zip(totals or [None] * len(parts), parts, strict=True)]
+        del parts  # before the next chunk allocates its own
     return totals
 
 
