@@ -14,6 +14,7 @@ from torch.utils.checkpoint import checkpoint
 from cfbeam.numerics.checks import is_transformed
 
 _checkpoint = inspect.unwrap(checkpoint)  # its wrapper would load the compiler, for seconds and 80 MB
+_MOST_CAST = 2**18  # entries
 Chunk = TypeVar("Chunk")
 Totals = TypeVar("Totals", bound=tuple)  # a named tuple of tensors and Nones; fields named peak_… keep their maximum
 
@@ -69,7 +70,15 @@ def merged(total: Any, part: Any) -> Any:
         old = getattr(total, name)
         if name.startswith("peak_"):
             return torch.maximum(old, new)
-        # With hundreds of UEs, allocating a sum takes longer than adding to it.
-        return old + new if old.requires_grad or new.requires_grad or is_transformed() else old.add_(new)
+        return old + new if old.requires_grad or new.requires_grad or is_transformed() else _added_to(old, new)
 
     return type(part)(*map(merge, part._fields, part))
+
+
+def _added_to(total: Tensor, part: Tensor) -> Tensor:
+    """In place, and on a CPU in pieces: it casts `part` first, and a large copy costs more than the addition."""
+    if not (total.is_cpu and total.numel() > _MOST_CAST and total.is_contiguous() and part.is_contiguous()):
+        return total.add_(part)
+    for piece, new in zip(total.view(-1).split(_MOST_CAST), part.view(-1).split(_MOST_CAST), strict=True):
+        piece.add_(new)
+    return total
