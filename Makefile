@@ -14,7 +14,7 @@ evaluate: install
 	$(BIN)/python -m cfbeam.evaluate $(ARGS)
 
 test: install
-	$(BIN)/python -m pytest -q -n 2 $(ARGS)
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .

@@ -167,7 +167,7 @@ def test_the_optimisers_seldom_read_the_device(monkeypatch):
 
 def test_operations_and_reads_per_setup_in_the_command(run):
     operations, reads = per_setup_in_the_command(
-        "--aps 20 --ues 10 --link uplink --batch 16 --chunk 1000 --accelerator cpu", "out"
+        "--aps 20 --ues 10 --link uplink --batch 16 --chunk 1000 --accelerator cpu", "out", setups=16
     )
     assert 0 < operations <= 150
     assert 0 < reads <= 2

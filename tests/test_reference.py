@@ -53,7 +53,7 @@ def test_limits_and_closed_forms(case):
         "c_mmse": cfbeam.CentralizedMMSE(),
         "obe": cfbeam.DistributedOBE(),
     }
-    simulation = cfbeam.Simulation(CHANNELS[expected["channel"]], blocks=400_000)
+    simulation = cfbeam.Simulation(CHANNELS[expected["channel"]], blocks=400_000, chunk=4096)
     ours = dict(zip(schemes, simulation.compare(h.setup, list(schemes.values()), rng()), strict=True))
     for key in (key for key in expected if key.startswith("limit_")):
         _, link, name = key.split("_", 2)
