@@ -1,7 +1,10 @@
 """Fast, differentiable beamforming baselines for cell-free massive MIMO."""
 
-from cfbeam import functional
-from cfbeam.channels import Channel, Channels, RayleighChannel, RicianChannel, SampledChannel
+from importlib import import_module as _import_module
+from types import ModuleType as _ModuleType
+
+from cfbeam import _aliases, functional
+from cfbeam.channels.base import Channel, Channels, RayleighChannel, RicianChannel, SampledChannel
 from cfbeam.combiners.base import Combiner
 from cfbeam.combiners.centralized import CentralizedMMSE, PartialMMSE, PartialRZF
 from cfbeam.combiners.centralized_obe import CentralizedOBE
@@ -13,7 +16,6 @@ from cfbeam.combiners.obe import DistributedOBE, LocalOBE
 from cfbeam.combiners.small_cell import SmallCell
 from cfbeam.combiners.team import FixedAlphaMMSE, TeamForm, TeamMMSE
 from cfbeam.combiners.zero_forcing import FullPilotZF, ProtectivePartialZF
-from cfbeam.datasets import DrawnSetups, FileSetups
 from cfbeam.errors import (
     AccuracyWarning,
     InputError,
@@ -31,6 +33,7 @@ from cfbeam.estimators.linear import (
 )
 from cfbeam.estimators.statistics import Estimate, Statistics
 from cfbeam.io.conversions import from_deepmimo, from_sionna_ofdm, from_sionna_rt
+from cfbeam.io.datasets import DrawnSetups, FileSetups
 from cfbeam.io.export import save_setups
 from cfbeam.io.positions import load_positions
 from cfbeam.io.setups import load_setups
@@ -39,7 +42,7 @@ from cfbeam.learning.checkpoint import load_model, save_model
 from cfbeam.learning.combiner import LearnedCombiner
 from cfbeam.learning.power import LearnedPower
 from cfbeam.learning.unfolded import LearnedDownlink, LearnedOLP, LearnedWMMSE
-from cfbeam.metrics.moments import Moments
+from cfbeam.moments.moments import Moments
 from cfbeam.network.clusters import AllAPs, BookClusters, Clustering, GainShare, StrongestAPs, form_clusters
 from cfbeam.network.covariance import Uncorrelated
 from cfbeam.network.pilots import BookPilots, GreedyPilots, PilotAssignment, RandomPilots, assign_pilots
@@ -47,15 +50,15 @@ from cfbeam.network.placement import Region
 from cfbeam.network.propagation import CorrelatedShadowing, Geometry, LogDistance, ThreeSlope, UncorrelatedShadowing
 from cfbeam.network.scenario import Layout, Scenario
 from cfbeam.network.setup import Setup
-from cfbeam.pipeline.outcome import Outcome
 from cfbeam.power.downlink import DownlinkPower, DualityPower, PowerSplit
 from cfbeam.power.downlink_search import MaxMinDownlink, SumSEDownlink
 from cfbeam.power.shares import UplinkShares
 from cfbeam.power.uplink import FractionalPower, MaxMinPower, SumSEPower, UplinkPower
 from cfbeam.precoding.base import Precoder, as_precoder
 from cfbeam.precoding.baselines import MRT, OLP, RZF, WMMSE, ZF
-from cfbeam.simulation import Simulation
-from cfbeam.spectral_efficiency import DownlinkSE, InstantaneousSE, UplinkSE
+from cfbeam.simulation.bounds import DownlinkSE, InstantaneousSE, UplinkSE
+from cfbeam.simulation.outcome import Outcome
+from cfbeam.simulation.simulation import Simulation
 
 __version__ = "0.2.0"
 
@@ -162,3 +165,12 @@ __all__ = [
     "save_model",
     "save_setups",
 ]
+
+_aliases.install()
+
+
+def __getattr__(name: str) -> _ModuleType:
+    """A released module that has moved, as in `cfbeam.spectral_efficiency.UplinkSE`."""
+    if _aliases.is_alias(f"cfbeam.{name}"):
+        return _import_module(f"cfbeam.{name}")
+    raise AttributeError(f"module 'cfbeam' has no attribute {name!r}")

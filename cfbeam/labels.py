@@ -10,19 +10,19 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from cfbeam.catalog.names import COMBINERS
+from cfbeam._commands.catalog.names import COMBINERS
+from cfbeam._commands.options.command import run_command
+from cfbeam._commands.options.common import option, slot
+from cfbeam._commands.options.values import as_typed, one_of, path, whole
+from cfbeam._numerics.checks import collected_warnings
 from cfbeam.errors import InputError, PrecisionWarning
-from cfbeam.evaluation.jobs import Job, list_jobs
-from cfbeam.evaluation.options import EvaluationOptions
-from cfbeam.evaluation.plan import Plan
-from cfbeam.evaluation.sizing import check_disk
-from cfbeam.evaluation.worker import Worker
+from cfbeam.evaluate.jobs import Job, list_jobs
+from cfbeam.evaluate.options import EvaluationOptions
+from cfbeam.evaluate.plan import Plan
+from cfbeam.evaluate.sizing import check_disk
+from cfbeam.evaluate.worker import Worker
 from cfbeam.io.files import atomic_file
 from cfbeam.network.scenario import SCENARIOS
-from cfbeam.numerics.checks import collected_warnings
-from cfbeam.options.command import run_command
-from cfbeam.options.common import option, slot
-from cfbeam.options.values import as_typed, one_of, path, whole
 
 __all__ = ["main", "write_labels"]
 

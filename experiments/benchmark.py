@@ -19,9 +19,9 @@ from counting import per_setup_in_the_command
 from timing import ROOT, Clock
 
 import cfbeam
-from cfbeam.duality.max_min import TOLERANCE
+from cfbeam._numerics import kernels
+from cfbeam._numerics.duality.max_min import TOLERANCE
 from cfbeam.evaluate import evaluate
-from cfbeam.numerics import kernels
 
 PAPER_JOB = "--channel rician-random --link uplink"
 TRAINING = "--model learned --aps 16 --ues 8 --antennas 2 --pilots 4 --batch 32 --validation-setups 1 --baselines mr"

@@ -16,7 +16,7 @@ from torch import Tensor
 
 import cfbeam
 from cfbeam import functional as F
-from cfbeam.evaluation.styles import STYLE
+from cfbeam.evaluate.styles import STYLE
 
 SNAPSHOTS, ROUNDS = 64, (1, 2, 3, 5, 7, 10, 14, 20, 30, 50)
 CLUSTERED = "urban-micro, 40, 40, 1 at 20 W, 5 APs per UE"

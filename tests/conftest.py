@@ -3,8 +3,7 @@ import os
 import pytest
 import torch
 
-from cfbeam.evaluate import evaluate
-from cfbeam.evaluation import report
+from cfbeam.evaluate import evaluate, report
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers have a core each
     torch.set_num_threads(1)

@@ -1,10 +1,10 @@
 import pytest
 import torch
+from cfbeam.data import SetupDataModule
 from helpers import ROOT, close, finish, launch, random_setup
 from torch.utils.data import DataLoader
 
 import cfbeam
-from cfbeam.data import SetupDataModule
 
 SCENARIO = cfbeam.Scenario.urban_micro(aps=4, ues=3, antennas=2, pilots=2)
 LOOP = """

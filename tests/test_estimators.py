@@ -3,8 +3,8 @@ import torch
 from helpers import CHANNELS, DOUBLE, ESTIMATORS, close, draw, random_setup
 
 import cfbeam
+from cfbeam._numerics.random import Seeds
 from cfbeam.estimators.draws import Draws
-from cfbeam.numerics.random import Seeds
 
 
 def covariance(a, b):

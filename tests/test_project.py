@@ -10,16 +10,15 @@ from helpers import ROOT, finish, launch, rows
 
 import cfbeam
 from cfbeam import evaluate, train
-from cfbeam.evaluation.options import EvaluationOptions
-from cfbeam.evaluation.plan import Plan
-from cfbeam.options.command import _parse
-from cfbeam.training.options import TrainingOptions
+from cfbeam._commands.options.command import _parse
+from cfbeam.evaluate.options import EvaluationOptions
+from cfbeam.evaluate.plan import Plan
+from cfbeam.train.options import TrainingOptions
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("checkpoints/*.md"))]
 TUTORIALS = [ROOT / "docs" / f"{name}.md" for name in ("learning", "precoding", "allocation")]
-LAYERS = """errors numerics duality functional network channels estimators combiners precoding metrics power pipeline
-spectral_efficiency simulation io datasets data learning catalog options machine assembly evaluation training
-evaluate train labels"""
+LAYERS = """_aliases errors _numerics functional network channels estimators combiners precoding moments power
+simulation io learning lightning _commands evaluate train labels"""
 
 
 def blocks(page, language):

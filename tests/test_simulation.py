@@ -8,9 +8,9 @@ from helpers import CHANNELS, DOUBLE, ESTIMATORS, close, draw, paper_schemes, ra
 
 import cfbeam
 from cfbeam import Scenario, Simulation
-from cfbeam.catalog.names import COMBINERS
+from cfbeam._commands.catalog.names import COMBINERS
+from cfbeam._numerics.random import Seeds
 from cfbeam.estimators.draws import Draws
-from cfbeam.numerics.random import Seeds
 
 
 def table(setup, channel, combiners=None, **settings):

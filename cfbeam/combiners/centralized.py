@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
+from cfbeam._numerics.linalg import safe_sqrt
 from cfbeam.combiners import counts
 from cfbeam.combiners.base import Combiner, inherits
 from cfbeam.combiners.forms import JointForm
 from cfbeam.estimators.statistics import Estimate, Statistics
 from cfbeam.functional.systems import Clusters
-from cfbeam.numerics.linalg import safe_sqrt
 
 
 class CentralizedMMSE(Combiner):

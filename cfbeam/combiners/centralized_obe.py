@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
+from cfbeam._numerics.blockwise import split_aps, stack_aps
+from cfbeam._numerics.checks import has_values, read
+from cfbeam._numerics.linalg import eye, inverse_hermitian, outer, safe_rsqrt, safe_sqrt, solve, trace
 from cfbeam.combiners import counts
 from cfbeam.combiners.obe import LOAD, DistributedOBE, received_frame
 from cfbeam.errors import InputError
 from cfbeam.estimators.statistics import Estimate, Statistics
-from cfbeam.numerics.blockwise import split_aps, stack_aps
-from cfbeam.numerics.checks import has_values, read
-from cfbeam.numerics.linalg import eye, inverse_hermitian, outer, safe_rsqrt, safe_sqrt, solve, trace
 
 MOST_ANTENNAS = 512
 

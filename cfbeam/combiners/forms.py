@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from cfbeam._numerics.blockwise import joint_mmse, local_mmse, mix
+from cfbeam._numerics.linalg import eye, safe_divide
 from cfbeam.functional.systems import joint_vectors
-from cfbeam.numerics.blockwise import joint_mmse, local_mmse, mix
-from cfbeam.numerics.linalg import eye, safe_divide
 
 
 class LocalForm(NamedTuple):

@@ -3,12 +3,12 @@
 import torch
 from torch import nn
 
+from cfbeam._numerics.linalg import abs2
+from cfbeam._numerics.random import Seeds
 from cfbeam.combiners.base import as_combiner, for_dtype, white_vectors
 from cfbeam.errors import InputError
 from cfbeam.estimators.draws import Draws
 from cfbeam.estimators.statistics import Estimate, Statistics
-from cfbeam.numerics.linalg import abs2
-from cfbeam.numerics.random import Seeds
 
 
 @torch.no_grad()

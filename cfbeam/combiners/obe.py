@@ -3,12 +3,22 @@
 import torch
 from torch import Tensor
 
+from cfbeam._numerics.blockwise import transform
+from cfbeam._numerics.linalg import (
+    cholesky,
+    eye,
+    inverse_lower,
+    outer,
+    ridge,
+    safe_rsqrt,
+    safe_sqrt,
+    solve_lower,
+    trace,
+)
+from cfbeam._numerics.memory import slab_size
 from cfbeam.combiners import counts
 from cfbeam.combiners.base import Combiner
 from cfbeam.estimators.statistics import Estimate, Statistics, pilot_amplitude
-from cfbeam.numerics.blockwise import transform
-from cfbeam.numerics.linalg import cholesky, eye, inverse_lower, outer, ridge, safe_rsqrt, safe_sqrt, solve_lower, trace
-from cfbeam.numerics.memory import slab_size
 
 LOAD = 1e-11  # keeps the blocks invertible where an estimate never leaves a subspace
 

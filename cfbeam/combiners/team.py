@@ -5,17 +5,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from cfbeam._numerics.checks import expect, warn
+from cfbeam._numerics.linalg import abs2, diagonal, eye, safe_divide, solve
+from cfbeam._numerics.mmse_sums import mmse_sums
+from cfbeam._numerics.random import Seeds, derive_seed
+from cfbeam._numerics.replay import accumulate
 from cfbeam.combiners import counts
 from cfbeam.combiners.base import Combiner, inherits
 from cfbeam.combiners.forms import LocalForm
 from cfbeam.errors import AccuracyWarning, check_count
 from cfbeam.estimators.draws import Chunk, Draws
 from cfbeam.estimators.statistics import Estimate, Statistics
-from cfbeam.numerics.checks import expect, warn
-from cfbeam.numerics.linalg import abs2, diagonal, eye, safe_divide, solve
-from cfbeam.numerics.mmse_sums import mmse_sums
-from cfbeam.numerics.random import Seeds, derive_seed
-from cfbeam.numerics.replay import accumulate
 
 _SIGNIFICANCE = 4.0  # an entry of Π within two standard errors of 0 counts as 0
 _NOISY = 0.25

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from cfbeam._numerics.linalg import abs2, safe_divide, safe_sqrt, solve_hermitian
 from cfbeam.combiners import counts
 from cfbeam.combiners.base import Combiner
 from cfbeam.errors import InputError
 from cfbeam.estimators.statistics import Estimate, Statistics
 from cfbeam.network.clusters import leading_share
 from cfbeam.network.setup import Setup
-from cfbeam.numerics.linalg import abs2, safe_divide, safe_sqrt, solve_hermitian
 
 
 class _Nulling(NamedTuple):

@@ -7,14 +7,14 @@ from functools import cached_property, partial
 import torch
 from torch import Generator, Tensor
 
-from cfbeam.channels import Channel, Channels, fading
+from cfbeam._numerics.memory import default_chunk
+from cfbeam._numerics.random import NORMAL, UNIFORM, Sampler, Seeds, blocks_first, piece_sizes, to_phasors
+from cfbeam._numerics.replay import can_replay
+from cfbeam._numerics.superposition import superpose
+from cfbeam.channels.base import Channel, Channels, fading
 from cfbeam.errors import InputError
 from cfbeam.estimators.linear import estimate
 from cfbeam.estimators.statistics import Estimate, Statistics
-from cfbeam.numerics.memory import default_chunk
-from cfbeam.numerics.random import NORMAL, UNIFORM, Sampler, Seeds, blocks_first, piece_sizes, to_phasors
-from cfbeam.numerics.replay import can_replay
-from cfbeam.numerics.superposition import superpose
 
 Raw = dict[str, Tensor]  # what is drawn, by name, with the blocks on the last axis
 _Reader = Callable[[list[Generator], int], Raw]

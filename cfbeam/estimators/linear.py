@@ -5,15 +5,15 @@ from dataclasses import replace
 import torch
 from torch import Generator, Tensor, nn
 
-from cfbeam.channels import Channel, Channels, RicianChannel, check_dtype
+from cfbeam._numerics.blockwise import mix, transform
+from cfbeam._numerics.checks import require
+from cfbeam._numerics.linalg import cholesky, eye, inverse_lower, outer, psd_factor, safe_divide, safe_sqrt
+from cfbeam._numerics.random import NORMAL, draw_blocks
+from cfbeam._numerics.superposition import superpose
+from cfbeam.channels.base import Channel, Channels, RicianChannel, check_dtype
 from cfbeam.errors import InputError
 from cfbeam.estimators.statistics import TOO_WIDE, Estimate, Statistics, pilot_amplitude
 from cfbeam.network.setup import Setup
-from cfbeam.numerics.blockwise import mix, transform
-from cfbeam.numerics.checks import require
-from cfbeam.numerics.linalg import cholesky, eye, inverse_lower, outer, psd_factor, safe_divide, safe_sqrt
-from cfbeam.numerics.random import NORMAL, draw_blocks
-from cfbeam.numerics.superposition import superpose
 
 
 class Estimator(nn.Module):

@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cfbeam.channels import check_vectors
+from cfbeam._numerics.blockwise import transform
+from cfbeam._numerics.checks import require
+from cfbeam._numerics.linalg import abs2, cholesky, eye, inverse_lower, outer, safe_sqrt, trace
+from cfbeam.channels.base import check_vectors
 from cfbeam.network.setup import Setup
-from cfbeam.numerics.blockwise import transform
-from cfbeam.numerics.checks import require
-from cfbeam.numerics.linalg import abs2, cholesky, eye, inverse_lower, outer, safe_sqrt, trace
 
 TOO_WIDE = "the setup's signal-to-noise ratios exceed what double precision can resolve; check its units"
 

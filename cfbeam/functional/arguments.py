@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from cfbeam._numerics.checks import require
 from cfbeam.errors import InputError
-from cfbeam.numerics.checks import require
 
 Real = Tensor | float
 

@@ -8,12 +8,12 @@ W_m = Σ_l p_l C_ml + σ²I. `serving` is `[..., M, K]` bool, and vectors are 0 
 import torch
 from torch import Tensor
 
+from cfbeam._numerics.blockwise import cross_gain, local_mmse, transform
+from cfbeam._numerics.checks import require
+from cfbeam._numerics.linalg import cholesky, inverse_lower, safe_sqrt
 from cfbeam.errors import InputError
 from cfbeam.functional.arguments import Real, check_vectors, fitted, mask, real
 from cfbeam.functional.systems import ClusterPriors, Clusters, ServedUEs, gsli_prior, joint_vectors
-from cfbeam.numerics.blockwise import cross_gain, local_mmse, transform
-from cfbeam.numerics.checks import require
-from cfbeam.numerics.linalg import cholesky, inverse_lower, safe_sqrt
 
 
 class Whitened:

@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
+from cfbeam._numerics.blockwise import across_sums, stack_aps
+from cfbeam._numerics.linalg import abs2, diagonal, eye, safe_divide, safe_sqrt
 from cfbeam.errors import InputError, check_choice
 from cfbeam.functional.arguments import Real, check_vectors, fitted, real
 from cfbeam.functional.systems import lsfd_weights
-from cfbeam.numerics.blockwise import across_sums, stack_aps
-from cfbeam.numerics.linalg import abs2, diagonal, eye, safe_divide, safe_sqrt
 
 
 def spectral_efficiency(sinr: Tensor, prelog: float = 1.0) -> Tensor:

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from cfbeam.duality import max_min, sum_rate
-from cfbeam.duality.problem import BlockProblem
+from cfbeam._numerics.checks import expect, require
+from cfbeam._numerics.duality import max_min, sum_rate
+from cfbeam._numerics.duality.problem import BlockProblem
+from cfbeam._numerics.linalg import abs2, safe_rsqrt
 from cfbeam.errors import AccuracyWarning, InputError, check_count
 from cfbeam.functional.arguments import Real, check_vectors, fitted, mask, real
 from cfbeam.functional.efficiency import split_gains
-from cfbeam.numerics.checks import expect, require
-from cfbeam.numerics.linalg import abs2, safe_rsqrt
 
 _NEARLY_ZERO_FORCING = 1e13  # the SNR at which regularised ZF stands in for the pseudo-inverse
 

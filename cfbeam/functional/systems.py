@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from cfbeam.numerics.blockwise import cluster_mmse, joint_mmse, local_mmse, split_aps, stack_aps
-from cfbeam.numerics.linalg import (
+from cfbeam._numerics.blockwise import cluster_mmse, joint_mmse, local_mmse, split_aps, stack_aps
+from cfbeam._numerics.linalg import (
     cholesky,
     eye,
     inverse_lower,
@@ -20,8 +20,8 @@ from cfbeam.numerics.linalg import (
     solve_hermitian,
     solve_lower,
 )
-from cfbeam.numerics.memory import slab_size
-from cfbeam.numerics.subsets import members, put_blocks, take, take_blocks
+from cfbeam._numerics.memory import slab_size
+from cfbeam._numerics.subsets import members, put_blocks, take, take_blocks
 
 
 def joint_vectors(white: Tensor, amplitude: Tensor) -> Tensor:

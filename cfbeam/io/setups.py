@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cfbeam.channels import SampledChannel
+from cfbeam._numerics.random import streams
+from cfbeam.channels.base import SampledChannel
 from cfbeam.errors import InputError
 from cfbeam.io.mapping import CHANNEL_QUANTITIES, resolve
 from cfbeam.io.quantities import read_quantities
@@ -17,7 +18,6 @@ from cfbeam.network.covariance import Uncorrelated
 from cfbeam.network.pilots import PILOT_ASSIGNMENTS
 from cfbeam.network.scenario import Scenario
 from cfbeam.network.setup import Setup
-from cfbeam.numerics.random import streams
 
 _IMPLIED_NOISE = {"noise-w": 1.0, "noise-mw": 1e-3}
 _CHECKED_AT_ONCE = 32

@@ -6,10 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from cfbeam.combiners.team import ALPHA, TeamForm
-from cfbeam.estimators.statistics import Statistics
-from cfbeam.learning.graph import LinkLayer, log_features, mlp
-from cfbeam.numerics.linalg import (
+from cfbeam._numerics.linalg import (
     abs2,
     cholesky,
     diagonal,
@@ -20,6 +17,9 @@ from cfbeam.numerics.linalg import (
     safe_divide,
     trace,
 )
+from cfbeam.combiners.team import ALPHA, TeamForm
+from cfbeam.estimators.statistics import Statistics
+from cfbeam.learning.graph import LinkLayer, log_features, mlp
 
 _FEATURES = 17
 

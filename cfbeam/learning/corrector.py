@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from cfbeam.duality.rounds import Duals, Round
+from cfbeam._numerics.duality.rounds import Duals, Round
 from cfbeam.learning.graph import mlp, shares
 
 AP_FEATURES, UE_FEATURES = 7, 9

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from cfbeam.numerics.linalg import safe_divide
+from cfbeam._numerics.linalg import safe_divide
 
 
 def mlp(inputs: int, width: int, outputs: int, *, start_at_zero: bool = False) -> nn.Sequential:

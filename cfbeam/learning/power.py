@@ -5,9 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from cfbeam.estimators.statistics import Statistics
-from cfbeam.learning.graph import LinkLayer, log_features, mlp, shares
-from cfbeam.numerics.linalg import (
+from cfbeam._numerics.linalg import (
     abs2,
     cholesky,
     diagonal,
@@ -19,6 +17,8 @@ from cfbeam.numerics.linalg import (
     solve_lower,
     trace,
 )
+from cfbeam.estimators.statistics import Statistics
+from cfbeam.learning.graph import LinkLayer, log_features, mlp, shares
 from cfbeam.power.uplink import FractionalPower, UplinkPower
 
 _FEATURES = 14

@@ -2,14 +2,14 @@
 
 from torch import Tensor, nn
 
-from cfbeam.duality import max_min, sum_rate
-from cfbeam.duality.problem import Problem
-from cfbeam.duality.rounds import Duals, play
+from cfbeam._numerics.duality import max_min, sum_rate
+from cfbeam._numerics.duality.problem import Problem
+from cfbeam._numerics.duality.rounds import Duals, play
 from cfbeam.errors import check_count
 from cfbeam.functional.arguments import Real
 from cfbeam.functional.precoders import Scaled
 from cfbeam.learning.corrector import Corrector, first_view, round_view
-from cfbeam.metrics.moments import Moments
+from cfbeam.moments.moments import Moments
 from cfbeam.power.downlink import DownlinkPower
 from cfbeam.power.downlink_search import MomentProblem
 from cfbeam.precoding.base import Precoder

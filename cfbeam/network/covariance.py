@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from cfbeam._numerics.checks import require
+from cfbeam._numerics.linalg import abs2, eye
 from cfbeam.errors import InputError, check_count
-from cfbeam.numerics.checks import require
-from cfbeam.numerics.linalg import abs2, eye
 
 ROUNDING = 1e-5  # of tr R: how far R may be from Hermitian positive semidefinite
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from cfbeam._numerics.linalg import abs2, eye, safe_sqrt, solve_hermitian, trace
 from cfbeam.errors import InputError
 from cfbeam.network.setup import Setup
-from cfbeam.numerics.linalg import abs2, eye, safe_sqrt, solve_hermitian, trace
 
 _FAINT = 10**-1.5  # an SNR of −15 dB
 MOSTLY = 0.9  # the share of UEs that must be faint for a warning

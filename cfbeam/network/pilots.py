@@ -5,11 +5,11 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
+from cfbeam._numerics.linalg import diagonal, safe_divide, safe_rsqrt
+from cfbeam._numerics.random import Generators, sample
 from cfbeam.errors import check_choice, check_count
 from cfbeam.network.gains import estimate_factors, small_cell_aps, small_cells
 from cfbeam.network.setup import Setup
-from cfbeam.numerics.linalg import diagonal, safe_divide, safe_rsqrt
-from cfbeam.numerics.random import Generators, sample
 
 
 def assign_pilots(gain: Tensor, tau_p: int) -> Tensor:

@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from cfbeam._numerics.checks import require
+from cfbeam._numerics.random import Generators
 from cfbeam.errors import InputError
 from cfbeam.network.clusters import Clustering
 from cfbeam.network.pilots import PilotAssignment
 from cfbeam.network.setup import Setup
-from cfbeam.numerics.checks import require
-from cfbeam.numerics.random import Generators
 
 
 def call_on_gains(module: nn.Module, setup: Setup) -> Any:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from cfbeam.numerics.linalg import psd_factor
+from cfbeam._numerics.linalg import psd_factor
 
 
 class Geometry(NamedTuple):

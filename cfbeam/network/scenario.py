@@ -9,6 +9,9 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
+from cfbeam._numerics.checks import require
+from cfbeam._numerics.linalg import safe_sqrt
+from cfbeam._numerics.random import Generators, seeded
 from cfbeam.errors import InputError, check_choice, check_count
 from cfbeam.network.clusters import AllAPs, BookClusters, Clustering, StrongestAPs
 from cfbeam.network.covariance import Uncorrelated
@@ -26,9 +29,6 @@ from cfbeam.network.propagation import (
 )
 from cfbeam.network.scattering import array_response, local_scattering
 from cfbeam.network.setup import AP_POWER_PER_UE, Setup, check_pilot_length
-from cfbeam.numerics.checks import require
-from cfbeam.numerics.linalg import safe_sqrt
-from cfbeam.numerics.random import Generators, seeded
 
 UE_HEIGHT = 1.5  # metres; it matters only where one side has z coordinates and the other has none
 

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
+from cfbeam._numerics.checks import require
+from cfbeam._numerics.linalg import abs2, eye, trace
 from cfbeam.errors import InputError, check_count
 from cfbeam.network.covariance import LazyCovariance, Uncorrelated, check_covariance
-from cfbeam.numerics.checks import require
-from cfbeam.numerics.linalg import abs2, eye, trace
 
 AP_POWER_PER_UE = 0.2  # watts, the paper's downlink budget
 _SOFT = {"pilots": "soft_pilots", "serving": "soft_serving"}

@@ -7,10 +7,10 @@ per AP would undo its interference cancellation.
 import torch
 from torch import Tensor, nn
 
+from cfbeam._numerics.linalg import abs2, safe_divide, safe_sqrt, solve
 from cfbeam.errors import check_choice
-from cfbeam.metrics.moments import Moments
+from cfbeam.moments.moments import Moments
 from cfbeam.network.gains import estimate_gain
-from cfbeam.numerics.linalg import abs2, safe_divide, safe_sqrt, solve
 
 _EXPONENTS = {"proportional": 1.0, "sqrt": 0.5, "equal": 0.0}
 SPLITS = (*_EXPONENTS, "estimate")

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from cfbeam.duality import max_min, sum_rate
-from cfbeam.duality.problem import Directions
-from cfbeam.duality.rounds import choose
+from cfbeam._numerics.checks import expect, has_values
+from cfbeam._numerics.duality import max_min, sum_rate
+from cfbeam._numerics.duality.problem import Directions
+from cfbeam._numerics.duality.rounds import choose
+from cfbeam._numerics.linalg import abs2
 from cfbeam.errors import AccuracyWarning, check_count
 from cfbeam.functional.systems import lsfd_weights
-from cfbeam.metrics.moments import Moments
-from cfbeam.numerics.checks import expect, has_values
-from cfbeam.numerics.linalg import abs2
+from cfbeam.moments.moments import Moments
 from cfbeam.power.downlink import SPLITS, DownlinkPower, PowerSplit
 
 _ACTIVE_SET_STEPS = 6

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from cfbeam._numerics.checks import expect, require
 from cfbeam.errors import InputError, LimitWarning
 from cfbeam.estimators.statistics import Statistics
-from cfbeam.metrics.moments import Moments
+from cfbeam.moments.moments import Moments
 from cfbeam.network.plain import call_on_gains
-from cfbeam.numerics.checks import expect, require
 from cfbeam.power.downlink import DownlinkPower, from_shares
 from cfbeam.power.uplink import UplinkPower
 

@@ -5,12 +5,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
+from cfbeam._numerics.checks import has_values, read, require
+from cfbeam._numerics.linalg import safe_divide
 from cfbeam.errors import InputError, check_count
 from cfbeam.estimators.statistics import Statistics
-from cfbeam.metrics.moments import Coupling
+from cfbeam.moments.moments import Coupling
 from cfbeam.network.setup import Setup
-from cfbeam.numerics.checks import has_values, read, require
-from cfbeam.numerics.linalg import safe_divide
 
 Probe = Callable[[Tensor], Coupling]
 _FLOOR = 1e-9  # of the limit; a UE at exactly 0 would have no combiner, and so no way back

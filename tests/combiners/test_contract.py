@@ -6,7 +6,7 @@ from counting import counting
 from helpers import CHANNELS, DOUBLE, close, draw, random_setup, rng
 
 import cfbeam
-from cfbeam.catalog.names import COMBINERS
+from cfbeam._commands.catalog.names import COMBINERS
 
 
 @pytest.fixture(

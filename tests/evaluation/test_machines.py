@@ -10,9 +10,9 @@ import torch
 from helpers import CHANNELS, ROOT, finish, launch, rng
 
 import cfbeam
-from cfbeam.evaluation.options import EvaluationOptions
-from cfbeam.machine import lock, slurm
-from cfbeam.machine.hardware import Hardware
+from cfbeam._commands.machine import lock, slurm
+from cfbeam._commands.machine.hardware import Hardware
+from cfbeam.evaluate.options import EvaluationOptions
 
 RUN = {
     "scenario": "urban-micro",
@@ -26,7 +26,7 @@ RUN = {
 APS = np.array([[10.0, 20], [210, 40], [90, 180], [150, 120]])
 KERNEL = """
 import sys, torch
-from cfbeam.numerics import blockwise, kernels
+from cfbeam._numerics import blockwise, kernels
 kernels.COMPILE_SECONDS = float(sys.argv[1])
 print("sum", float(blockwise.outer_sum(torch.ones(16, 32, 32, 1, dtype=torch.complex64)).real.mean()))
 """

@@ -9,8 +9,7 @@ import pytest
 from helpers import REFERENCE, finish, launch, rows, wait_for
 
 from cfbeam import InputError
-from cfbeam.evaluate import evaluate, main
-from cfbeam.evaluation import store
+from cfbeam.evaluate import evaluate, main, store
 
 FLAGS = [
     "--aps=6",
@@ -144,7 +143,7 @@ def test_srun_without_tasks_per_node(tmp_path, expected):
 LARGE_SOLVES = """
 import sys, threading, torch
 from cfbeam.evaluate import evaluate
-from cfbeam.numerics.linalg import solve
+from cfbeam._numerics.linalg import solve
 
 evaluate(aps=2, ues=2, setups=2, realizations=8, channel="rayleigh", link="uplink", out=sys.argv[1])
 later = threading.Thread(target=torch.get_num_threads)

@@ -6,11 +6,11 @@ import torch
 from helpers import CHANNELS, ROOT, close, finish, launch, random_setup, rng, scalars
 
 import cfbeam
-from cfbeam.assembly.networks import Drop
+from cfbeam._commands.assembly.networks import Drop
 from cfbeam.learning.checkpoint import MODELS
 from cfbeam.train import train
-from cfbeam.training.options import TrainingOptions
-from cfbeam.training.task import Task
+from cfbeam.train.options import TrainingOptions
+from cfbeam.train.task import Task
 
 SMALL = {"aps": 5, "ues": 4, "antennas": 2, "realizations": 32, "validation_setups": 6}
 

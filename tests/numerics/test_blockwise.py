@@ -2,12 +2,12 @@ import pytest
 import torch
 from helpers import DOUBLE, close, rng
 
+from cfbeam._numerics import blockwise, kernels
+from cfbeam._numerics.linalg import psd_factor
+from cfbeam._numerics.mmse_sums import mmse_sums
+from cfbeam._numerics.random import derive_seed, piece_sizes
+from cfbeam._numerics.superposition import superpose
 from cfbeam.functional.systems import Clusters
-from cfbeam.numerics import blockwise, kernels
-from cfbeam.numerics.linalg import psd_factor
-from cfbeam.numerics.mmse_sums import mmse_sums
-from cfbeam.numerics.random import derive_seed, piece_sizes
-from cfbeam.numerics.superposition import superpose
 
 
 @pytest.fixture(params=["fused", "plain"])

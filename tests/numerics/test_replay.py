@@ -3,7 +3,7 @@ from typing import NamedTuple
 import pytest
 import torch
 
-from cfbeam.numerics.replay import accumulate
+from cfbeam._numerics.replay import accumulate
 
 
 class Totals(NamedTuple):

@@ -12,9 +12,9 @@ from helpers import CASES, CHANNELS, REFERENCE, arrays, close, random_setup, rng
 
 import cfbeam
 from cfbeam import InputError, Scenario, Simulation
+from cfbeam._numerics.special import mean_log1p_exponential
 from cfbeam.functional import spectral_efficiency
 from cfbeam.labels import write_labels
-from cfbeam.numerics.special import mean_log1p_exponential
 
 RAYLEIGH = CHANNELS["rayleigh"]
 NGO = {"schemes": "mr", "decoding": "equal", "moments": "closed-form"}

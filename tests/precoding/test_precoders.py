@@ -10,7 +10,7 @@ from helpers import CHANNELS, DOUBLE, REFERENCE, arrays, close, random_setup, rn
 import cfbeam
 from cfbeam import InputError
 from cfbeam import functional as F
-from cfbeam.catalog.names import PRECODERS
+from cfbeam._commands.catalog.names import PRECODERS
 
 FILES = ["urban_32x9", "micro_16x8x2", "overloaded_4x16x2"]
 

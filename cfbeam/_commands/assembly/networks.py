@@ -1,0 +1,215 @@
+"""A run's setups: drawn from a scenario, drawn at given positions, or read from a file."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import torch
+
+from cfbeam._commands.assembly.notes import position_notes, refuse_idle_parameters, supplied_note
+from cfbeam._commands.catalog.fingerprint import source_fingerprint
+from cfbeam._commands.catalog.names import CHANNELS, PATH_LOSSES, SHADOWINGS
+from cfbeam._commands.catalog.slots import scenario_part
+from cfbeam._commands.options.common import SAMPLES, SIZES, SNAPSHOTS, Options
+from cfbeam._numerics.random import streams
+from cfbeam.channels.base import Channel, RicianChannel
+from cfbeam.errors import InputError
+from cfbeam.io.files import sha256
+from cfbeam.io.setups import SetupFile
+from cfbeam.io.site import load_site
+from cfbeam.network.clusters import Clustering
+from cfbeam.network.pilots import PILOT_ASSIGNMENTS, PilotAssignment
+from cfbeam.network.placement import Region, in_square, region_around
+from cfbeam.network.plain import checked_pilots, checked_serving
+from cfbeam.network.scenario import Layout, Scenario
+from cfbeam.network.setup import Setup
+
+_POSITIONS = {"ap_positions": "aps", "ue_positions": "ues"}
+# The parameters that still act on a file's setups, each with the quantity that overrules it if the file has that.
+_FILLS = {
+    "ue_power": "power",
+    "clusters": "serving",
+    "ap_power": "ap_power",
+    "tau_c": "tau_c",
+    "link_share": "",
+    "bandwidth": "",
+}
+_MOST_POINTS = 100_000
+
+
+class Networks:
+    """Every setup that the options describe.
+
+    Attributes:
+        points: a scenario for each combination of the swept values.
+        channels: the names of the channels to run.
+        notes: what the user should know about how the input was completed.
+        hashes: SHA-256 of each input file and of each part that the user wrote, by option.
+    """
+
+    def __init__(self, options: Options) -> None:
+        self.options = options
+        files = {name: path for name in ("setup_file", *_POSITIONS) if (path := getattr(options, name))}
+        if options.map and not options.setup_file:
+            raise InputError("--map describes a --setup-file, and none is given")
+        if options.setup_file and (len(files) > 1 or options.path_loss or options.shadowing):
+            raise InputError(
+                "--setup-file holds the gains, so give no position files, --path-loss or --shadowing with it"
+            )
+        self.file = SetupFile(options.setup_file, options.map, *options.antennas[:1]) if options.setup_file else None
+        self.site = load_site(options.ap_positions, options.ue_positions, area=options.physics.get("area", 0.0))
+        self.positions: dict[str, Any] = {name: x for name in _POSITIONS if (x := getattr(self.site, name)) is not None}
+        parts = (("path_loss", PATH_LOSSES), ("shadowing", SHADOWINGS))
+        self.parts = {
+            name: scenario_part(name.replace("_", " "), known, text)
+            for name, known in parts
+            if (text := getattr(options, name))
+        }
+        self.points = self.points_of(options)
+        self.channels = self._channels()
+        if self.file:
+            for point in self.points:
+                self.file.check(point)
+            self.notes = supplied_note(self.file, self.points[0], options)
+        else:
+            refuse_idle_parameters(self.points[0], options)
+            self.notes = position_notes(self.site, self.points[0], self.region(self.points[0]))
+        self.hashes = {name: sha256(path) for name, path in files.items()}
+        self.hashes |= {name: source_fingerprint(x) for name, x in self.parts.items() if ":" in getattr(options, name)}
+
+    def points_of(self, options: Options) -> list[Scenario]:
+        swept = {name: values for name in SIZES if (values := getattr(options, name))} | options.sweep
+        if (count := math.prod(map(len, swept.values()))) > _MOST_POINTS:
+            raise InputError(f"the sweeps have {count:,} points in all, and the limit is {_MOST_POINTS:,}")
+        grid = [
+            options.physics | dict(zip(swept, values, strict=True)) for values in itertools.product(*swept.values())
+        ]
+        return [self._file_point(self.file, x) if self.file else self._drawn_point(x) for x in grid]
+
+    def _drawn_point(self, given: dict[str, Any]) -> Scenario:
+        fixed: dict[str, Any] = {"wrap_around": False} if self.positions else {}
+        for name, positions in self.positions.items():
+            size = "cells" if name == "ap_positions" and given.get("cells") else _POSITIONS[name]
+            if given.get(size, len(positions)) != len(positions):
+                raise InputError(
+                    f"--{size} contradicts {getattr(self.options, name)}, which has {len(positions)} positions"
+                )
+            fixed[size] = len(positions)
+        return Scenario.named(self.options.scenario, **fixed | self.parts | given)
+
+    def _file_point(self, file: SetupFile, given: dict[str, Any]) -> Scenario:
+        free = {name for name, quantity in _FILLS.items() if quantity not in file.arrays} | (SIZES - file.fixed.keys())
+        if file.noise_power is None:
+            free |= {"noise_figure_db", "noise_density_dbm"}
+        for name, value in given.items():
+            if name not in free and value != file.fixed.get(name):
+                has = f", which have {name} = {file.fixed[name]}" if name in file.fixed else ""
+                raise InputError(f"--{name.replace('_', '-')} cannot change the setups in {file.path}{has}")
+        return file.scenario(self.options.scenario, **given)
+
+    def _channels(self) -> tuple[str, ...]:
+        asked, file = self.options.channel, self.file
+        source = str(file.path) if file else f"the scenario {self.options.scenario}"
+        if file and file.kind in ("h", "snapshots"):
+            own = SAMPLES if file.samples else SNAPSHOTS
+            if asked not in ((), (own,)):
+                raise InputError(f"{source} holds channel {own}, so --channel cannot choose a model")
+            return (own,)
+        possible = tuple(CHANNELS) if (file or self.points[0]).line_of_sight else ("rayleigh",)
+        for name in (name for name in asked if name not in possible):
+            needs = "line-of-sight paths" if name in CHANNELS else f"channel {name}"
+            raise InputError(f"--channel {name} needs {needs}, and {source} has none")
+        return asked or possible
+
+    def region(self, point: Scenario) -> Region | None:
+        """Where a missing side is drawn, if that is not the scenario's square."""
+        if len(self.positions) != 1:
+            return None
+        (given,) = self.positions.values()
+        if not self.site.origin and in_square(given, point.area):
+            return None
+        return region_around(given, point.area, square="area" in self.options.physics | self.options.sweep)
+
+    def channel(self, name: str) -> Channel:
+        """A stand-in of the right kind, for checks."""
+        return (
+            self.file.channel(0, self.points[0])
+            if self.file and name == SAMPLES
+            else CHANNELS.get(name, RicianChannel)()
+        )
+
+    def pilot_rule(self, point: Scenario) -> PilotAssignment | None:
+        return None if self.file and "pilots" in self.file.arrays else PILOT_ASSIGNMENTS[point.pilot_assignment]()
+
+    def cluster_rule(self, point: Scenario) -> Clustering | None:
+        return None if self.file and "serving" in self.file.arrays else point.clustering
+
+
+class Drop:
+    """Some setups of a random stream, on a device. Their layouts are the same for every channel, N and τ_p.
+
+    `index` is a list for a batch, or a number for one setup without a batch axis.
+    """
+
+    def __init__(
+        self,
+        networks: Networks,
+        point: Scenario,
+        index: int | Sequence[int],
+        stream: str,
+        device: torch.device | None = None,
+    ) -> None:
+        self.networks, self.point, self.index, self.stream = networks, point, index, stream
+        self.device, self._built = device or torch.device("cpu"), dict[bool, Setup]()
+
+    def generators(self, purpose: str, index: int | Sequence[int] | None = None) -> Any:
+        index = self.index if index is None else index
+        found = streams(
+            self.networks.options.seed, f"{self.stream} {purpose}", [index] if isinstance(index, int) else index
+        )
+        return found[0] if isinstance(index, int) else found
+
+    @cached_property
+    def _layout(self) -> Layout:
+        return self.point.layout(
+            self.generators("layout"), region=self.networks.region(self.point), **self.networks.positions
+        )
+
+    def unassigned(self, channel: str) -> Setup:
+        file = self.networks.file
+        if (rayleigh := channel == "rayleigh" and not file) not in self._built:
+            setup = (
+                file.unassigned(self.index, self.point)
+                if file
+                else self.point.unassigned(self._layout, rayleigh=rayleigh)
+            )
+            self._built[rayleigh] = (setup.pin_memory() if self.device.type == "cuda" else setup).to(
+                self.device, non_blocking=True
+            )
+        return self._built[rayleigh]
+
+    def channel(self, name: str) -> Channel:
+        if name != SAMPLES:
+            return self.networks.channel(name)
+        assert self.networks.file and isinstance(self.index, int)
+        return self.networks.file.channel(self.index, self.point)
+
+    def setup(
+        self,
+        channel: str,
+        pilots: PilotAssignment | None = None,
+        clustering: Clustering | None = None,
+        link: str = "uplink",
+        small_cells: bool = False,
+    ) -> Setup:
+        """With its pilots and clusters: by the given rules, or else the file's or the scenario's."""
+        setup = self.unassigned(channel)
+        if (pilots := pilots or self.networks.pilot_rule(self.point)) is not None:
+            setup = setup.replace(
+                pilots=checked_pilots(pilots.adapted(link, small_cells)(setup, self.generators("pilots")), setup)
+            )
+        if (clustering := clustering or self.networks.cluster_rule(self.point)) is not None:
+            setup = setup.replace(serving=checked_serving(clustering(setup), setup))
+        return setup

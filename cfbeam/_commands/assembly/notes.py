@@ -1,0 +1,68 @@
+"""What a user is told about how their input was completed, and the parameters that could have no effect on it."""
+
+from cfbeam._commands.options.common import SIZES, Options
+from cfbeam.errors import InputError
+from cfbeam.io.setups import SetupFile
+from cfbeam.io.site import Site
+from cfbeam.network.placement import Region
+from cfbeam.network.propagation import UncorrelatedShadowing
+from cfbeam.network.scenario import UE_HEIGHT, Scenario
+
+
+def _chosen(options: Options) -> set[str]:
+    return {*options.physics, *options.sweep, *(name for name in SIZES if getattr(options, name))}
+
+
+def refuse_idle_parameters(point: Scenario, options: Options) -> None:
+    idle: dict[str, str] = {}
+    if point.path_loss:
+        idle |= dict.fromkeys(
+            ("los_loss_db", "los_loss_slope_db", "nlos_loss_db", "nlos_loss_slope_db"), "this path loss"
+        )
+    if point.shadowing:
+        idle |= dict.fromkeys(("shared_shadowing", "elementwise_shadowing"), "this shadowing; see --shadowing")
+    if isinstance(point.shadowing, UncorrelatedShadowing):
+        idle["shadowing_distance"] = "uncorrelated shadowing; add --shadowing correlated"
+    if not point.spatial_correlation:
+        idle |= dict.fromkeys(
+            ("angular_spread", "elevation", "mirrored_scattering"), "R = βI; add --spatial-correlation"
+        )
+    for name in sorted(idle.keys() & _chosen(options)):
+        raise InputError(f"--{name.replace('_', '-')} has no effect with {idle[name]}")
+
+
+def position_notes(site: Site, point: Scenario, region: Region | None) -> list[str]:
+    notes, sides = [], {"APs": site.ap_positions, "UEs": site.ue_positions}
+    if site.origin:
+        notes.append("positions are metres east and north of latitude {:.6f}, longitude {:.6f}".format(*site.origin))
+    missing = [name for name, positions in sides.items() if positions is None]
+    if len(missing) == 1:
+        where = "around the given positions" if region else "in the scenario's square"
+        notes.append(
+            f"the {missing[0]} are drawn {where}, with {region or point.region(None)}; --area sets the square's side"
+        )
+    flat = [name for name, positions in sides.items() if positions is None or positions.shape[-1] == 2]
+    if len(flat) == 1:
+        height = UE_HEIGHT + (point.height if flat == ["APs"] else 0)
+        notes.append(f"only one side has heights, which count from the ground; the {flat[0]} are put at {height:g} m")
+    return notes
+
+
+def supplied_note(file: SetupFile, point: Scenario, options: Options) -> list[str]:
+    """What the scenario adds to a file without the user's having chosen it."""
+    chosen, estimated = _chosen(options) | file.fixed.keys(), file.kind != "snapshots"
+    downlink, assigns = "downlink" in (getattr(options, "link", None) or ()), "pilots" not in file.arrays and estimated
+    lacking = {
+        f"N = {point.antennas}": "antennas" not in chosen,
+        f"tau_p = {point.pilots}": "pilots" not in chosen and assigns,
+        f"pilots by the rule {point.pilot_assignment!r}": assigns and not options.pilot_assignment,
+        "the book's clusters": point.clusters and "serving" not in file.arrays and not options.clustering,
+        f"tau_c = {point.tau_c}": "tau_c" not in chosen and estimated,
+        f"{point.ue_power} W per UE{'' if estimated else ' for combiners'}": "ue_power" not in chosen
+        and "power" not in file.arrays,
+        f"a noise power of {point.noise_power:.3g} W": file.noise_power is None,
+        f"a downlink limit of {point.ap_power or 'K x 0.2'} W per AP": downlink
+        and "ap_power" not in chosen | file.arrays.keys(),
+    }
+    supplied = ", ".join(text for text, lacks in lacking.items() if lacks)
+    return [f"the scenario {options.scenario} supplies what {file.path.name} lacks: {supplied}"] if supplied else []

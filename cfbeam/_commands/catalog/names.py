@@ -1,0 +1,92 @@
+"""The built-in names. A new line here is a new choice in every command."""
+
+from collections.abc import Callable
+from functools import partial
+
+from torch import nn
+
+from cfbeam.channels.base import Channel, RayleighChannel, RicianChannel
+from cfbeam.combiners.centralized import CentralizedMMSE, PartialMMSE, PartialRZF
+from cfbeam.combiners.centralized_obe import CentralizedOBE
+from cfbeam.combiners.gsli import GSLIMMSE
+from cfbeam.combiners.local import LocalMMSE, LocalPartialMMSE, LocalRZF, MaximumRatio
+from cfbeam.combiners.obe import DistributedOBE, LocalOBE
+from cfbeam.combiners.small_cell import SmallCell
+from cfbeam.combiners.team import FixedAlphaMMSE, TeamMMSE
+from cfbeam.combiners.zero_forcing import FullPilotZF, ProtectivePartialZF
+from cfbeam.estimators.linear import (
+    Estimator,
+    LeastSquaresEstimator,
+    MMSEEstimator,
+    PerfectEstimator,
+    PhaseUnawareEstimator,
+)
+from cfbeam.learning.checkpoint import load_model
+from cfbeam.network.clusters import AllAPs, BookClusters, GainShare, StrongestAPs
+from cfbeam.network.propagation import CorrelatedShadowing, LogDistance, ThreeSlope, UncorrelatedShadowing
+from cfbeam.power.downlink import SPLITS, DualityPower, PowerSplit
+from cfbeam.power.downlink_search import MaxMinDownlink, SumSEDownlink
+from cfbeam.power.uplink import FractionalPower, MaxMinPower, SumSEPower
+from cfbeam.precoding.baselines import MRT, OLP, RZF, WMMSE, ZF
+
+CHANNELS: dict[str, Callable[[], Channel]] = {
+    "rician-fixed": partial(RicianChannel, "fixed"),
+    "rician-random": partial(RicianChannel, "random"),
+    "rayleigh": RayleighChannel,
+}
+ESTIMATORS: dict[str, Callable[[], Estimator]] = {
+    "mmse": MMSEEstimator,
+    "phase-unaware": PhaseUnawareEstimator,
+    "ls": LeastSquaresEstimator,
+    "perfect": PerfectEstimator,
+}
+COMBINERS: dict[str, Callable[[], nn.Module]] = {
+    "c-mmse": CentralizedMMSE,
+    "l-mmse": LocalMMSE,
+    "gsli-mmse": GSLIMMSE,
+    "team-mmse": TeamMMSE,
+    "fixed-alpha": FixedAlphaMMSE,
+    "learned": partial(load_model, "learned"),
+    "mr": MaximumRatio,
+    "obe": DistributedOBE,
+    "l-rzf": LocalRZF,
+    "lp-mmse": LocalPartialMMSE,
+    "p-mmse": PartialMMSE,
+    "p-rzf": PartialRZF,
+    "c-mr": partial(MaximumRatio, local=False),
+    "c-obe": CentralizedOBE,
+    "l-obe": LocalOBE,
+    "fzf": FullPilotZF,
+    "ppzf": ProtectivePartialZF,
+}
+PRECODERS: dict[str, Callable[[], nn.Module]] = {
+    "mrt": MRT,
+    "zf": ZF,
+    "rzf": RZF,
+    "olp": OLP,
+    "wmmse": WMMSE,
+    "learned-olp": partial(load_model, "learned-olp"),
+    "learned-wmmse": partial(load_model, "learned-wmmse"),
+}
+SCHEMES = COMBINERS | {"small-cell": SmallCell} | PRECODERS
+UPLINK_POWERS: dict[str, Callable[[], nn.Module]] = {
+    "fractional": FractionalPower,
+    "max-min": MaxMinPower,
+    "sum-se": SumSEPower,
+    "learned": partial(load_model, "learned-power"),
+}
+DOWNLINK_POWERS: dict[str, Callable[[], nn.Module]] = {
+    **{rule: partial(PowerSplit, rule) for rule in SPLITS},
+    "duality": DualityPower,
+    "max-min": MaxMinDownlink,
+    "sum-se": SumSEDownlink,
+    "learned": partial(load_model, "learned-downlink"),
+}
+CLUSTERINGS: dict[str, Callable[[], nn.Module]] = {
+    "all": AllAPs,
+    "book": BookClusters,
+    "strongest": StrongestAPs,
+    "share": GainShare,
+}
+PATH_LOSSES: dict[str, Callable[[], object]] = {"log-distance": LogDistance, "three-slope": ThreeSlope}
+SHADOWINGS: dict[str, Callable[[], object]] = {"uncorrelated": UncorrelatedShadowing, "correlated": CorrelatedShadowing}

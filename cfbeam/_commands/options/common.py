@@ -1,0 +1,212 @@
+"""The options of both commands. Each is declared once, and is then a flag, a config key and a keyword."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any, ClassVar, NamedTuple, Self
+
+import yaml
+
+from cfbeam._commands.catalog.names import CHANNELS, PATH_LOSSES, SHADOWINGS
+from cfbeam._commands.catalog.slots import SLOTS
+from cfbeam._commands.catalog.specs import rejoined
+from cfbeam._commands.options.sweep import read_sweep
+from cfbeam._commands.options.values import (
+    Reader,
+    as_texts,
+    as_typed,
+    module_name,
+    one_of,
+    path,
+    real,
+    switch,
+    watts,
+    whole,
+)
+from cfbeam.errors import InputError, check_choice
+from cfbeam.io.settings import read_settings
+from cfbeam.moments.decoding import DECODINGS
+from cfbeam.network.scenario import SCENARIOS, Scenario
+from cfbeam.simulation.simulation import BOUNDS, MOMENTS
+
+FORMAT = 1
+SIZES = ("aps", "ues", "antennas", "pilots")
+SAMPLES, SNAPSHOTS = "samples", "snapshots"  # the channels of files that hold such
+
+
+class Option(NamedTuple):
+    default: Any  # a tuple where several values are allowed
+    read: Reader
+    group: str
+    meaning: str
+
+    def parse(self, name: str, given: object) -> Any:
+        if name == "sweep":
+            return read_sweep(given, SWEPT)
+        values = tuple(self.read(name, text) for text in rejoined(as_texts(given)))
+        if not isinstance(self.default, tuple):
+            if len(values) != 1:
+                advice = f"; to compare several, use --sweep {name.replace('_', '-')}=..." * (name in SWEPT)
+                raise InputError(f"{name} takes one value only, not {len(values)}{advice}")
+            return values[0]
+        if not values:
+            raise InputError(f"{name} takes one or more values")
+        for at, value in enumerate(values if self.read is not watts else ()):  # UEs may have equal powers
+            if value in values[:at]:
+                raise InputError(f"{name} lists {value} twice")
+        return values[0] if name == "ap_power" and len(values) == 1 else values
+
+
+def option(default: Any, read: Reader, group: str, meaning: str) -> Any:
+    return field(default=default, metadata={"option": Option(default, read, group, meaning)})
+
+
+def slot(name: str, default: tuple[str, ...], group: str, remark: str = "") -> Any:
+    known = SLOTS[name].built_in
+    return option(
+        default, module_name(known), group, f"{', '.join(known)}, a checkpoint, or package.module:Class{remark}"
+    )
+
+
+def _parameter(name: str, default: Any, meaning: str) -> Option:
+    if name.endswith("_power"):
+        return Option((), watts, "physics", f"{meaning}; mW and dBm work too")
+    return Option(None, {bool: switch, int: whole(int(default > 0))}.get(type(default), real), "physics", meaning)
+
+
+_PHYSICS = {f.name: _parameter(f.name, f.default, f.metadata["help"]) for f in fields(Scenario) if f.metadata}
+SWEPT = {name: whole() for name in SIZES} | {name: x.read for name, x in _PHYSICS.items() if x.read is not switch}
+# The settings of which the evaluator takes several values.
+CHOICES = (
+    "estimator",
+    "decoding",
+    "bound",
+    "downlink_bound",
+    "moments",
+    "uplink_power",
+    "downlink_power",
+    "pilot_assignment",
+    "clustering",
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    UNRECORDED: ClassVar[tuple[str, ...]] = ("chunk", "accelerator", "devices", "num_nodes", "out")  # free on resuming
+    HIDDEN: ClassVar[tuple[str, ...]] = ()
+
+    scenario: str = option("paper", one_of(SCENARIOS), "network", ", ".join(SCENARIOS))
+    aps: tuple[int, ...] = option((), whole(), "network", "M, access points (paper: 80)")
+    ues: tuple[int, ...] = option((), whole(), "network", "K, users (paper: 40)")
+    antennas: tuple[int, ...] = option((), whole(), "network", "N, antennas per AP (paper: 4)")
+    pilots: tuple[int, ...] = option((), whole(), "network", "tau_p, orthogonal pilots (paper: 1)")
+    sweep: Any = option((), as_typed, "network", "NAME=V1,V2,... for any number under physics; repeat it for a grid")
+    channel: tuple[str, ...] = option(
+        (), one_of((*CHANNELS, SAMPLES, SNAPSHOTS)), "network", f"{', '.join(CHANNELS)} (default: all that apply)"
+    )
+    path_loss: str | None = option(
+        None, module_name(PATH_LOSSES), "network", f"{', '.join(PATH_LOSSES)}, or package.module:Name"
+    )
+    shadowing: str | None = option(
+        None, module_name(SHADOWINGS), "network", f"{', '.join(SHADOWINGS)}, or package.module:Name"
+    )
+    pilot_assignment: tuple[str, ...] = slot(
+        "pilot_assignment", (), "network", " (default: the file's or the scenario's)"
+    )
+    clustering: tuple[str, ...] = slot("clustering", (), "network", "; as in 'strongest(n=4)' or 'share(0.95)'")
+    estimator: tuple[str, ...] = slot("estimator", ("mmse",), "processing")
+    decoding: tuple[str, ...] = option(
+        (),
+        one_of(DECODINGS),
+        "processing",
+        f"for local schemes: {', '.join(DECODINGS)} (default: lsfd; equal for mr under three-slope)",
+    )
+    moments: tuple[str, ...] = option(
+        (),
+        one_of(MOMENTS),
+        "processing",
+        f"{', '.join(MOMENTS)} (default: the first; under three-slope the second where it exists)",
+    )
+    downlink_power: tuple[str, ...] = slot("downlink_power", (), "processing", " (default: the scenario's split)")
+    downlink_bound: tuple[str, ...] = option(
+        (),
+        one_of(BOUNDS),
+        "processing",
+        f"{', '.join(BOUNDS)} (default: the first for combiners, the second for precoders)",
+    )
+    prelog: float | None = option(
+        None, real, "processing", "the pre-log factor (default: 1 - tau_p/tau_c; 1 for snapshots)"
+    )
+    setup_file: Path | None = option(
+        None, path, "your data", "setups, gains, samples or snapshots, in place of drawn ones"
+    )
+    map: tuple[str, ...] = option((), as_typed, "your data", "what its variables mean: quantity=variable:axes:unit")
+    ap_positions: Path | None = option(None, path, "your data", "a CSV in metres, or with latitude and longitude")
+    ue_positions: Path | None = option(None, path, "your data", "the same for the UEs")
+    seed: int = option(0, whole(0), "run", "one seed for everything")
+    dtype: str = option("complex64", one_of(("complex64", "complex128")), "run", "complex64 or complex128, per block")
+    chunk: int | None = option(None, whole(), "run", "blocks at once (default: from the device)")
+    accelerator: str = option("auto", one_of(("auto", "cpu", "cuda", "gpu")), "run", "cpu, cuda, or auto for either")
+    devices: int | None = option(None, whole(), "run", "processes per node (default: 1, or the launcher's)")
+    num_nodes: int | None = option(None, whole(), "run", "nodes, under torchrun or SLURM (default: the launcher's)")
+    out: Path | None = option(None, path, "run", "the run's folder; give it again to resume (default: new, in runs/)")
+    physics: dict[str, Any] = field(default_factory=dict)  # the scenario's parameters that were overridden
+
+    @classmethod
+    def declared(cls) -> dict[str, Option]:
+        return {f.name: f.metadata["option"] for f in fields(cls) if f.metadata and f.name not in cls.HIDDEN} | _PHYSICS
+
+    @classmethod
+    def create(cls, config: str | Path | None = None, **given: Any) -> Self:
+        """The options in a YAML file, overridden by those keywords that are not None."""
+        stored, (values, sweep) = ({}, {}) if config is None else cls._from_file(Path(config)), cls._parsed(given)
+        sweep = {name: x for name, x in stored[1].items() if name not in values} | sweep
+        values = {name: x for name, x in stored[0].items() if name not in sweep} | values
+        physics = {name: values.pop(name) for name in _PHYSICS if name in values}
+        if not SCENARIOS[values.get("scenario", cls.scenario)].get("gains_only"):  # there it depends on the scheme
+            values.setdefault("decoding", ("lsfd",))
+        return cls(**values, sweep=sweep, physics=physics)
+
+    @classmethod
+    def _parsed(cls, given: Mapping[str, object]) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The options, with swept sizes among them, and the other sweeps."""
+        declared = cls.declared()
+        for name in given:
+            check_choice("option", name, declared)
+        values = {name: declared[name].parse(name, value) for name, value in given.items() if value is not None}
+        sweep = values.pop("sweep", {})
+        for name in sweep.keys() & values.keys():
+            raise InputError(f"{name} is both set and swept; give one of the two")
+        return values | {name: sweep.pop(name) for name in SIZES if name in sweep}, sweep
+
+    @classmethod
+    def _from_file(cls, config: Path) -> tuple[dict[str, Any], dict[str, Any]]:
+        settings = read_settings(config)
+        try:
+            if (version := whole()("format", str(settings.pop("format", FORMAT)))) != FORMAT:
+                raise InputError(f"config format {version} needs a newer cfbeam")
+            values, sweep = cls._parsed(settings)
+        except InputError as error:
+            raise InputError(f"{config}: {error}") from error
+        return {name: config.parent / x if isinstance(x, Path) else x for name, x in values.items()}, sweep
+
+    def recorded(self) -> dict[str, Any]:
+        """The options that are set and decide the results, as plain values."""
+        values = {f.name: getattr(self, f.name) for f in fields(self) if f.metadata} | self.physics
+        single = {name: x[0] for name in CHOICES if len(x := values.get(name, ())) == 1}
+        return {
+            name: _plain(x)
+            for name, x in (values | single).items()
+            if x not in (None, (), {}) and name not in self.UNRECORDED
+        }
+
+    def to_yaml(self) -> str:
+        """A config that repeats the run."""
+        values = {"format": FORMAT} | self.recorded()
+        return yaml.safe_dump(values, sort_keys=False, default_flow_style=None, allow_unicode=True)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: list(x) for name, x in value.items()}
+    return str(value.absolute()) if isinstance(value, Path) else list(value) if isinstance(value, tuple) else value

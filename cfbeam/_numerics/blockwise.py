@@ -1,0 +1,166 @@
+"""The few operations that run in every coherence block, on vectors `[B, ..., M, K, N]`.
+
+Each is written in plain PyTorch, which serves GPUs and gradients. Those marked `twin` also have a CPU kernel.
+"""
+
+import torch
+from torch import Tensor
+
+from cfbeam._numerics.kernels import twin
+from cfbeam._numerics.linalg import abs2, cholesky, diagonal, eye, inverse_hermitian, inverse_lower, ridge
+from cfbeam._numerics.memory import slab_size
+from cfbeam._numerics.subsets import put, take
+
+_SUMMED_BLOCKS = 32
+
+
+def as_matrices(x: Tensor) -> Tensor:
+    """Each AP's N×K matrix per block, `[..., M, B, N, K]`. Products per block and per AP both take it uncopied."""
+    return x.movedim(0, -3).mT.contiguous()
+
+
+def as_vectors(matrices: Tensor) -> Tensor:
+    """The inverse of `as_matrices`."""
+    return matrices.mT.movedim(-3, 0)
+
+
+def stack_aps(x: Tensor) -> Tensor:
+    """Each UE's collective vector as a row: `[B, ..., K, MN]`."""
+    return x.transpose(-3, -2).contiguous().flatten(-2)
+
+
+def split_aps(rows: Tensor, antennas: int) -> Tensor:
+    """The inverse of `stack_aps`."""
+    return rows.unflatten(-1, (-1, antennas)).transpose(-3, -2)
+
+
+def transform(matrix: Tensor, x: Tensor) -> Tensor:
+    """A_mk x_mk, for `matrix` `[..., M, K or 1, N, N]`."""
+    if x.shape[-1] == 1:
+        return matrix[..., 0] * x
+    return (matrix @ x.movedim(0, -1)).movedim(-1, 0)
+
+
+def mix(x: Tensor, weights: Tensor) -> Tensor:
+    """X_m S_m: the vectors Σ_l x_ml [S_m]_lk, for `weights` `[..., M, K, K']`. One GEMM per AP."""
+    rows = x.movedim(0, -1)
+    return (weights.mT @ rows.flatten(-2)).unflatten(-1, rows.shape[-2:]).movedim(-1, 0)
+
+
+def times_prior(H: Tensor, prior: Tensor) -> Tensor:
+    """H_m S_m for matrices `[..., M, B, N, K]`, and a `prior` as in `local_mmse`."""
+    return (
+        (H.flatten(-3, -2) @ prior).unflatten(-2, H.shape[-3:-1])
+        if prior.is_complex()
+        else H * prior[..., None, None, :]
+    )
+
+
+@twin
+def local_mmse(h: Tensor, prior: Tensor, noise: Tensor | None = None) -> Tensor:
+    """V_m = (W_m + H_m S_m H_mᴴ)⁻¹ H_m S_m.
+
+    `prior` is S_m: Hermitian `[..., M, K, K]` if complex, its diagonal `[..., M or 1, K]` if real.
+    `noise` is W_m `[..., M, N, N]`, or None for I.
+    """
+    H, noise = as_matrices(h), eye(h.shape[-1], h) if noise is None else noise
+    HS = times_prior(H, prior)
+    root = inverse_lower(cholesky(noise[..., None, :, :] + HS @ H.mH))
+    return as_vectors(root.mH @ (root @ HS))
+
+
+@twin
+def joint_mmse(h: Tensor, amplitude: Tensor, vectors: bool) -> tuple[Tensor, Tensor | None, Tensor | None]:
+    """The diagonal of Z = (I + √P HᴴH √P)⁻¹ over all APs and, if `vectors`, Z and V = H √P Z √P. √P is `[..., K]`."""
+    rows, scale = stack_aps(h), amplitude[..., :, None] * amplitude[..., None, :]
+    Z = inverse_hermitian((rows @ rows.mH).mT * scale + eye(h.shape[-2], h))
+    if not vectors:
+        return diagonal(Z).real, None, None
+    return diagonal(Z).real, Z, split_aps((Z * scale).mT @ rows, h.shape[-1])
+
+
+@twin
+def cluster_mmse(h: Tensor, aps: Tensor, ues: Tensor, counts: Tensor, whitener: Tensor, amplitude: Tensor) -> Tensor:
+    """MMSE vectors from S systems, in double precision: one for each UE, or a single one for all.
+
+    System s has the APs `aps` `[..., S, A]` and the UEs `ues` `[..., S, U]`, of which the first `counts`
+    `[..., S, 2]` are real. `whitener` `[..., S, A, N, N]` and `amplitude` `[..., S, U]` are 0 for the padding.
+    """
+    (M, K, _), (S, A), U = h.shape[-3:], aps.shape[-2:], ues.shape[-1]
+    links = (aps[..., None] * K + ues[..., None, :]).flatten(-3)
+    targets = torch.arange(K, device=h.device).view(S, 1, -1)
+    select = (amplitude[..., None] * (ues[..., None] == targets)).to(whitener.dtype)
+    parts = []
+    for slab in h.split(slab_size(links.numel() * h.shape[-1], h.device)):
+        own = take(slab.movedim(0, -1).flatten(-4, -3), links).to(whitener.dtype).unflatten(-3, (S, A, U))
+        columns = torch.einsum("...aij,...aujb->b...aiu", whitener, own) * amplitude[..., None, None, :]
+        x = ridge(columns.flatten(-3, -2).contiguous(), select).unflatten(-2, (A, -1))
+        v = put(torch.einsum("...aij,b...aik->...akjb", whitener.conj(), x).to(h.dtype), aps, M)
+        parts.append(v.transpose(-5, -4).flatten(-4, -3))
+    return torch.cat(parts, -1).movedim(-1, 0)
+
+
+@twin
+def joint_gains(v: Tensor, h: Tensor, serving: Tensor | None) -> tuple[Tensor, Tensor]:
+    """v_kᴴh_l `[B, ..., K, K]` and ‖v_k‖² `[B, ..., K]` over all APs. v is 0 where `serving` is false."""
+    rows = stack_aps(v)
+    return (stack_aps(h) @ rows.mH).mT, torch.view_as_real(rows.resolve_conj()).square().sum((-2, -1))
+
+
+def cross_gain(v: Tensor, h: Tensor) -> Tensor:
+    """Σ v_mkᴴh_ml over the blocks, `[..., M, K, L]` in double precision."""
+    V, H, blocks = as_matrices(v), as_matrices(h), len(h)
+    # A GEMM's rounding grows with its length, and variances are differences of these sums. So it takes few blocks.
+    group = next((size for size in range(min(blocks, _SUMMED_BLOCKS), 7, -1) if blocks % size == 0), None)
+    if group is None and blocks > _SUMMED_BLOCKS:
+        whole = blocks - blocks % _SUMMED_BLOCKS
+        return cross_gain(v[:whole], h[:whole]) + cross_gain(v[whole:], h[whole:])
+    V, H = (x.reshape(*x.shape[:-3], blocks // (group or blocks), -1, x.shape[-1]) for x in (V, H))
+    return (V.mH @ H).sum(-3).to(torch.complex128)
+
+
+@twin
+def pair_sums(v: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
+    """Σ v_mkᴴh_ml and Σ |v_mkᴴh_ml|² over the blocks, each `[..., M, K, L]`."""
+    V, H = as_matrices(v), as_matrices(h)
+    step = slab_size(v.shape[1:-1].numel() * h.shape[-2], h.device) * 4
+    square = [abs2(a.mH @ b).sum(-3) for a, b in zip(V.split(step, -3), H.split(step, -3), strict=True)]
+    return cross_gain(as_vectors(V), as_vectors(H)), sum(square[1:], square[0])
+
+
+@twin
+def received_sums(v: Tensor, h: Tensor, power: Tensor) -> tuple[Tensor, Tensor]:
+    """Σ v_mkᴴh_ml `[..., M, K, L]` and Σ Σ_l p_l |v_mkᴴh_ml|² `[..., M, K]` over the blocks."""
+    V, H = as_matrices(v), as_matrices(h)
+    covariance = (H * power.to(h.real.dtype)[..., None, None, None, :]) @ H.mH  # N×N, where the gains would be K×K
+    products = torch.view_as_real(V) * torch.view_as_real(covariance @ V)
+    return cross_gain(as_vectors(V), as_vectors(H)), products.flatten(-4, -3).sum(-3).sum(-1)
+
+
+def across_sums(v: Tensor, h: Tensor, weights: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
+    """With [d_kl]_m = v_mkᴴh_ml: Σ d_kl `[..., K, M, L]`, and Σ Σ_l w_kl d_kl d_klᴴ `[..., K, M, M]` for each √w.
+
+    In double precision, because these matrices are inverted after the means' products have cancelled.
+    """
+    step = max(slab_size(2 * v.shape[1:-1].numel() * h.shape[-2], h.device), 4)
+    totals: list[Tensor] = []
+    for v_part, h_part in zip(v.split(step), h.split(step), strict=True):
+        gains = torch.einsum("b...mkn,b...mln->...kmbl", v_part.conj(), h_part).to(torch.complex128)
+        rows = [(gains * amplitude[..., None, None, :]).flatten(-2) for amplitude in weights]
+        parts = [gains.sum(-2), *(x @ x.mH for x in rows)]
+        totals = [a + b for a, b in zip(totals, parts, strict=True)] if totals else parts
+    return totals[0], totals[1:]
+
+
+@twin
+def outer_sum(v: Tensor) -> Tensor:
+    """Σ v_mk v_mkᴴ over the blocks, `[..., M, K, N, N]`."""
+    columns = v.movedim(0, -1).contiguous()
+    return columns @ columns.mH
+
+
+def energy_sum(v: Tensor) -> Tensor:
+    """Σ ‖v_mk‖² over the blocks, `[..., M, K]`."""
+    if v.stride(0) == 1:  # as the kernels leave it
+        return torch.linalg.vector_norm(torch.view_as_real(v.movedim(0, -1)).flatten(-3), dim=-1).square()
+    return torch.view_as_real(as_matrices(v)).square().flatten(-4, -3).sum(-3).sum(-1)

@@ -1,0 +1,97 @@
+"""A local maximum of Σ_k α_k log(1 + SINR_k) by weighted MMSE (Shi, Razaviyayn, Luo and He, 2011).
+
+Each round takes λ_k = α_k w_k |u_k|² from the UEs' MMSE receivers u and weights w = 1 + SINR, and moves all APs'
+multipliers q at once. After the first rounds the UEs' powers come from duality, because WMMSE's own update moves them
+by only 1/SINR per round.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from cfbeam._numerics.duality.max_min import PLAIN_STRIDE
+from cfbeam._numerics.duality.problem import Directions, Problem
+from cfbeam._numerics.duality.rounds import Duals, Round, choose, iterate, play
+from cfbeam._numerics.linalg import safe_divide
+
+ITERATIONS = 100
+LEAST_LOG_POWER = -28.0  # a UE at exactly 0 would have no way back
+_CAUTIOUS_ROUNDS = 3
+_STALL, _PATIENCE = 1e-6, 10
+
+
+class _State(NamedTuple):
+    log_q: Tensor
+    log_power: Tensor
+    weights: Tensor
+    priority: Tensor  # α_k w_k
+    precoders: Tensor
+    value: Tensor
+    idle: Tensor  # rounds since the value last rose
+    done: Tensor
+
+
+def start(problem: Problem) -> Duals:
+    """q = 1 and λ = 1: regularised ZF."""
+    strength = problem.strength()
+    return Duals(torch.zeros_like(strength[..., 0]), torch.zeros_like(strength[:, 0]))
+
+
+def cautious_powers(found: Round, priority: Tensor | None) -> Tensor:
+    """WMMSE's own downlink powers for the `priority` α_k w_k. Without one, UE k radiates λ_k."""
+    if priority is None:
+        return safe_divide(found.dual_power, (found.links.norm * found.q[..., None]).sum(-2))
+    disturbance = found.links.dual_disturbance(found.q, found.dual_power)
+    return safe_divide(priority * found.dual_sinr / (1 + found.dual_sinr).square(), disturbance)
+
+
+def on_budget(found: Round, power: Tensor) -> Tensor:
+    """`power`, scaled so that Σ_m q_m load_m = Σ_m q_m."""
+    return power * safe_divide(found.q.sum(-1), (found.q * found.links.load(power)).sum(-1))[..., None]
+
+
+def advance(found: Round, power: Tensor, weights: Tensor | float) -> tuple[Duals, Tensor]:
+    """The next duals and priorities, from the downlink under `power`."""
+    signal, disturbance = power * found.links.signal, found.links.interference(power) + 1
+    dual_power = weights * signal / (disturbance * (disturbance + signal))
+    move = (PLAIN_STRIDE * found.links.load(power).clamp(min=1e-30).log()).clamp(-2, 2)
+    duals = Duals(found.q.log() + move, dual_power.clamp(min=1e-300).log())
+    return duals.floored(LEAST_LOG_POWER), weights * (1 + signal / disturbance)
+
+
+def feasible(problem: Problem, links: Directions, power: Tensor, weights: Tensor | float) -> tuple[Tensor, Tensor]:
+    """Precoders within the limits, and their value: all APs scaled together, or only those above their limit."""
+    together = links.at_limit(power)
+    precoders, value = links.precoders(together), (weights * links.sinr(together).log1p()).sum(-1)
+    if links.vectors.shape[1] < links.norm.shape[1]:  # one coefficient per UE
+        return precoders, value
+    clipped = links.precoders(power[:, None] / links.load(power).clamp(min=1)[..., None])
+    other = (weights * problem.sinr(clipped).log1p()).sum(-1)
+    return choose(other > value, clipped, precoders), torch.maximum(other, value)
+
+
+def _step(problem: Problem, state: _State, count: int) -> _State:
+    found = play(problem, Duals(state.log_q, state.log_power))
+    # From the start, duality would switch off an overloaded network's UEs too hastily.
+    power = cautious_powers(found, state.priority if count else None) if count < _CAUTIOUS_ROUNDS else found.power
+    power = on_budget(found, power)
+    precoders, value = feasible(problem, found.links, power, state.weights)
+    better = ~state.done & (value > state.value)
+    duals, priority = advance(found, power, state.weights)
+    reviving = (duals.log_power - state.log_power).amax(-1) > 0.01  # a UE that is too weak yet to show in the value
+    idle = (state.idle + 1).masked_fill((value > state.value * (1 + _STALL)) | reviving, 0)
+    precoders = choose(better, precoders, state.precoders) if count else precoders
+    value, done = torch.where(better, value, state.value), state.done | (idle >= _PATIENCE)
+    return _State(*duals, state.weights, priority, precoders, value, idle, done)
+
+
+def sum_rate(problem: Problem, weights: Tensor | None = None, iterations: int = ITERATIONS) -> Tensor:
+    """The best feasible precoders met in up to `iterations` rounds, for `weights` α `[S, K]`."""
+    duals = start(problem)
+    weights, zero = (
+        torch.ones_like(duals.log_power) if weights is None else weights,
+        torch.zeros_like(duals.log_q[:, 0]),
+    )
+    duals = Duals(duals.log_q, weights.clamp(min=1e-300).log()).floored(LEAST_LOG_POWER)
+    return iterate(problem, _State(*duals, weights, weights, zero, zero, zero, zero > 0), _step, iterations).precoders

@@ -1,0 +1,231 @@
+"""From tensors to the kernels' arrays and back. Each function has the signature of its plain twin."""
+
+import itertools
+import threading
+import time
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray as Array
+from torch import Tensor
+
+from cfbeam._numerics.kernels import Declined, adjoints, joint, local, may_compile, pairs, waited
+from cfbeam._numerics.kernels.lanes import LANES
+
+_MOST_UNROLLED = 8
+_MOST_JOINT_UES = 128  # beyond this a K×K tile leaves the cache, and LAPACK wins
+_LEAST_SHARED_ENTRIES = 200_000  # per thread
+
+
+def _run(kernel: Any, *arguments: Any) -> None:
+    """Call `kernel`, sharing the rows of its arrays among PyTorch's number of threads."""
+
+    def rows(first: int, last: int) -> list[Any]:
+        return [x[first:last] if isinstance(x, np.ndarray) and x.ndim > 1 else x for x in arguments]
+
+    start = time.perf_counter()
+    try:
+        kernel(*rows(0, 0))  # loads or compiles it
+    finally:
+        waited.set(waited.get() + time.perf_counter() - start)
+    count, size = len(arguments[0]), max(x.size for x in arguments if isinstance(x, np.ndarray))
+    shares = max(min(torch.get_num_threads(), count, size // _LEAST_SHARED_ENTRIES), 1)
+    own, *others = itertools.pairwise(count * share // shares for share in range(shares + 1))
+    threads = [threading.Thread(target=kernel, args=rows(*span)) for span in others]
+    for thread in threads:
+        thread.start()
+    kernel(*rows(*own))
+    for thread in threads:
+        thread.join()
+
+
+def _flat(x: Tensor, leading: torch.Size, axes: int) -> Array:
+    """`x` broadcast to `leading`, which becomes one axis before its last `axes`. A view where possible."""
+    tail = x.shape[x.ndim - axes :]
+    return x.detach().resolve_conj().expand(*leading, *tail).reshape(leading.numel(), *tail).contiguous().numpy()
+
+
+def _packs(x: Tensor) -> Array:
+    """Vectors `[B, ..., K, N]` as `[rows, K, N, B]`, with zero blocks added up to a multiple of LANES."""
+    last, missing = x.movedim(0, -1), -len(x) % LANES
+    if missing and getattr(x.untyped_storage(), "zero_padded", None) == (last.shape, last.stride()):
+        last = last.detach().as_strided((*last.shape[:-1], len(x) + missing), last.stride())
+    elif missing:
+        last = torch.nn.functional.pad(last, (0, missing))
+    return _flat(last, x.shape[1:-2], 3)
+
+
+def _output(blocks: int, shape: tuple[int, ...], like: Tensor) -> tuple[Tensor, Array]:
+    """An empty `[B, *shape]` tensor and its memory in the form of `_packs`."""
+    padded = torch.Size((*shape, blocks + -blocks % LANES))
+    # NumPy asks for huge pages, which spares most of the page faults that a fresh chunk costs.
+    raw = np.empty(padded.numel() * like.element_size() + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    array = raw[start : start + len(raw) - 64].view(f"c{like.element_size()}").reshape(padded)
+    return torch.from_numpy(array)[..., :blocks].movedim(-1, 0), array.reshape(padded[:-3].numel(), *padded[-3:])
+
+
+def _zero_padded(x: Tensor, packs: Array) -> Tensor:
+    """`x`, marked so that `_packs` can take its memory as it is."""
+    packs[..., len(x) :], last = 0, x.movedim(0, -1)
+    x.untyped_storage().zero_padded = (last.shape, last.stride())  # type: ignore[attr-defined]
+    return x
+
+
+def _zeros(leading: torch.Size, *tail: int, dtype: torch.dtype) -> tuple[Tensor, Array]:
+    zeros = torch.zeros(*leading, *tail, dtype=dtype)
+    return zeros, _flat(zeros, leading, len(tail))
+
+
+def _by_setup(packs: Array, h: Tensor) -> Array:
+    return packs.reshape(h.shape[1:-3].numel(), -1, *packs.shape[2:])
+
+
+def _phases(phase: Tensor | None, draws: Array) -> Array:
+    return np.empty((len(draws), 0, 0, 0), draws.dtype) if phase is None else _packs(phase[..., None])
+
+
+def to_phasors(turns: Tensor) -> Tensor:
+    if turns.dtype != torch.float32:
+        raise Declined
+    last = turns.movedim(0, -1).contiguous()
+    out = last.new_empty(*last.shape, 2)
+    _run(local.phasors, last.view(last.shape[:-2].numel(), -1).numpy(), out.view(last.shape[:-2].numel(), -1).numpy())
+    return torch.view_as_complex(out).movedim(-1, 0)
+
+
+def superpose(z: Tensor, factor: Tensor, index: Tensor, offset: Tensor, phase: Tensor | None) -> Tensor:
+    aps, draws, (x, out) = offset.shape[:-2], _packs(z), _output(len(z), offset.shape, z)
+    indices, phases = _flat(index[..., None, :], aps, 1), _phases(phase, draws)
+    _run(local.superpose, draws, _flat(factor, aps, 3), indices, _flat(offset, aps, 2), phases, out)
+    return _zero_padded(x, out)
+
+
+def superpose_adjoint(d_x: Tensor, z: Tensor, index: Tensor, phase: Tensor | None) -> tuple[Tensor, Tensor]:
+    aps, (K, N), draws = d_x.shape[1:-2], d_x.shape[-2:], _packs(z)
+    (d_factor, factors), (d_offset, offsets) = _zeros(aps, K, N, N, dtype=z.dtype), _zeros(aps, K, N, dtype=z.dtype)
+    indices = _flat(index[..., None, :], aps, 1)
+    _run(adjoints.superpose_adjoint, _packs(d_x), draws, indices, _phases(phase, draws), factors, offsets)
+    return d_factor, d_offset
+
+
+def _system(h: Tensor, prior: Tensor, noise: Tensor | None = None) -> tuple[Array, Array, bool, Array]:
+    aps, diagonal = h.shape[1:-2], not prior.is_complex()
+    noise = torch.eye(h.shape[-1], dtype=h.dtype) if noise is None else noise
+    matrix = prior[..., None, :] if diagonal else prior
+    return _packs(h), _flat(matrix.to(h.dtype), aps, 2), diagonal, _flat(noise, aps, 2)
+
+
+def _row(values: Tensor, h: Tensor) -> Array:
+    """Real values `[..., M or 1, K]` as one complex row per AP."""
+    return _flat(values[..., None, :].to(h.dtype), h.shape[1:-2], 2)
+
+
+def _antennas(h: Tensor) -> Any:
+    """A tuple's length is part of its type, so a short antenna loop is unrolled."""
+    return (0,) * h.shape[-1] if h.shape[-1] <= _MOST_UNROLLED else np.empty(h.shape[-1])
+
+
+def local_mmse(h: Tensor, prior: Tensor, noise: Tensor | None = None) -> Tensor:
+    v, out = _output(len(h), h.shape[1:], h)
+    _run(local.local_mmse, *_system(h, prior, noise), out)
+    return _zero_padded(v, out)
+
+
+def pair_sums(v: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
+    sizes = h.shape[1:-2], v.shape[-2], h.shape[-2]
+    (gain, gains), (square, squares) = _zeros(*sizes, dtype=torch.complex128), _zeros(*sizes, dtype=torch.float64)
+    _run(pairs.correlate, _packs(v), _packs(h), _antennas(h), gains, squares)
+    return gain, square
+
+
+def received_sums(v: Tensor, h: Tensor, power: Tensor) -> tuple[Tensor, Tensor]:
+    gain, square = pair_sums(v, h)
+    return gain, (square * power[..., None, None, :]).sum(-1)
+
+
+def outer_sum(v: Tensor) -> Tensor:
+    outer, out = _zeros(v.shape[1:-2], *v.shape[-2:], v.shape[-1], dtype=v.dtype)
+    _run(pairs.outer_sum, _packs(v), out)
+    return outer
+
+
+def mmse_sums_forward(h: Tensor, prior: Tensor, power: Tensor, wanted: str) -> tuple[Tensor, ...]:
+    aps, (K, N), system = h.shape[1:-2], h.shape[-2:], _system(h, prior)
+    gain, gains = _zeros(aps, K, K, dtype=torch.complex128 if wanted == "pairs" else h.dtype)
+    if wanted == "pairs":
+        (square, squares), (outer, outers) = _zeros(aps, K, K, dtype=torch.float64), _zeros(aps, K, N, N, dtype=h.dtype)
+        _run(pairs.mmse_pairs, *system, _antennas(h), gains, squares, outers)
+        return gain, square, outer
+    second, seconds = _zeros(aps, K if wanted == "second" else 0, dtype=torch.float64)
+    first_use = may_compile.get() and h.dtype == torch.complex64 and not adjoints.mmse_sums_adjoint.signatures
+    _run(local.mmse_gains, *system, _row(power[..., None, :], h), gains, seconds)
+    if first_use:  # with a fast forward pass alone, a gradient would cost ten times as much as the value
+        mmse_sums_adjoint(h[:1], prior, power, gain, None, None, None)
+        superpose_adjoint(h[:1], h[:1], torch.zeros(K, dtype=torch.long), None)
+    return (gain, second) if wanted == "second" else (gain,)
+
+
+def mmse_sums_adjoint(
+    h: Tensor,
+    prior: Tensor,
+    power: Tensor,
+    d_gain: Tensor,
+    d_second: Tensor | None,
+    d_square: Tensor | None,
+    d_outer: Tensor | None,
+) -> tuple[Tensor, Tensor, Tensor]:
+    aps, K, d_gain = h.shape[1:-2], h.shape[-2], d_gain.to(h.dtype)
+    given = (
+        _flat(d_gain, aps, 2),
+        _flat(d_gain.mH, aps, 2),
+        _row(power.new_empty(0) if d_second is None else 2 * d_second, h),
+        _flat(h.new_empty(0, 0) if d_square is None else (2 * d_square).to(h.dtype), aps, 2),
+        _flat(h.new_empty(0, 0, 0) if d_outer is None else (d_outer + d_outer.mH).to(h.dtype), aps, 3),
+    )
+    d_h, channels = _output(len(h), h.shape[1:], h)
+    d_prior, priors = _zeros(aps, K if prior.is_complex() else 1, K, dtype=torch.complex128)
+    d_power, powers = _zeros(aps, K, dtype=torch.float64)
+    _run(adjoints.mmse_sums_adjoint, *_system(h, prior), _row(power[..., None, :], h), *given, channels, priors, powers)
+    return _zero_padded(d_h, channels), d_prior if prior.is_complex() else d_prior[..., 0, :].real, d_power.sum(-2)
+
+
+def joint_mmse(h: Tensor, amplitude: Tensor, vectors: bool) -> tuple[Tensor, Tensor | None, Tensor | None]:
+    batch, K = h.shape[1:-3], h.shape[-2]
+    if K > _MOST_JOINT_UES:
+        raise Declined
+    error, errors = _output(len(h), (*batch, K, 1), h)
+    Z, inverse = _output(len(h), (*batch, K * vectors, K), h)
+    v, out = _output(len(h), h.shape[1:] if vectors else (*batch, 1, 1, 1), h)
+    amplitudes = _flat(amplitude.to(h.dtype), batch, 1)
+    _run(joint.joint_mmse, _by_setup(_packs(h), h), amplitudes, errors, inverse, _by_setup(out, h))
+    return (error[..., 0].real, Z, v) if vectors else (error[..., 0].real, None, None)
+
+
+def cluster_mmse(h: Tensor, aps: Tensor, ues: Tensor, counts: Tensor, whitener: Tensor, amplitude: Tensor) -> Tensor:
+    batch, wide = h.shape[1:-3], h.to(torch.complex128)
+    if whitener.shape[-4] != h.shape[-2] or ues.shape[-1] > min(_MOST_JOINT_UES, 2 * aps.shape[-1] * h.shape[-1]):
+        raise Declined
+    v, out = _output(len(h), h.shape[1:], wide)
+    out.fill(0)
+    systems = _flat(torch.cat([aps, ues], -1), batch, 2), _flat(counts, batch, 2), _flat(whitener, batch, 4)
+    _run(
+        joint.cluster_mmse,
+        _by_setup(_packs(wide), h),
+        *systems,
+        _flat(amplitude.to(wide.dtype), batch, 2),
+        _by_setup(out, h),
+    )
+    return v.to(h.dtype)
+
+
+def joint_gains(v: Tensor, h: Tensor, serving: Tensor | None) -> tuple[Tensor, Tensor]:
+    if serving is None:  # one GEMM per block is as fast
+        raise Declined
+    batch, K = h.shape[1:-3], h.shape[-2]
+    (gains, matrices), (energy, columns) = _output(len(h), (*batch, K, K), h), _output(len(h), (*batch, K, 1), h)
+    _run(
+        joint.joint_gains, _by_setup(_packs(v), h), _by_setup(_packs(h), h), _flat(serving, batch, 2), matrices, columns
+    )
+    return gains, energy[..., 0].real

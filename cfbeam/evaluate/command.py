@@ -1,0 +1,98 @@
+"""The way into a run, from the command line and from Python."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from cfbeam._commands.machine.folder import read_record
+from cfbeam._commands.options.command import run_command
+from cfbeam.errors import InputError
+from cfbeam.evaluate import format_1
+from cfbeam.evaluate.options import EvaluationOptions
+from cfbeam.evaluate.plan import Plan
+from cfbeam.evaluate.results import Results, collect
+from cfbeam.evaluate.store import Store
+from cfbeam.evaluate.study import Study
+from cfbeam.evaluate.summary import format_summary
+
+_DESCRIPTION = """Spectral efficiency (SE) of beamforming schemes in cell-free massive MIMO.
+With no flags: the paper's network, three channels, both links.
+A flag marked ... takes several values, and every combination that applies is run.
+
+examples:
+  %(prog)s --aps 20 40 60 80 100 --link uplink
+  %(prog)s --sweep ue-power=0dBm,10dBm,20dBm --uplink-power full fractional --link uplink
+  %(prog)s --aps 16 --ues 8 --realizations 20 --schemes zf olp wmmse
+  %(prog)s --scenario three-slope --schemes mr --link downlink --downlink-power estimate max-min
+  %(prog)s --setup-file workspace.mat --out runs/mine"""
+
+
+def evaluate(
+    config: str | Path | None = None,
+    *,
+    models: Mapping[str, nn.Module] | None = None,
+    verbose: bool = False,
+    **options: Any,
+) -> Results | None:
+    """Do what the command does, and return the results. Processes other than rank 0 get None.
+
+    Args:
+        config: a YAML file of options.
+        models: your own combiners and precoders by name, evaluated after the `schemes`.
+        verbose: show the progress bar and print the table.
+        options: the command's flags as keywords, such as `aps=[20, 40]` or `sweep={"ue_power": [0.01, 0.1]}`.
+    """
+    parsed = EvaluationOptions.create(config, **options)
+    schemes = tuple(dict.fromkeys((*parsed.schemes, *(models or {}))))
+    return _run(replace(parsed, schemes=schemes), models, verbose)
+
+
+def _run(
+    options: EvaluationOptions, models: Mapping[str, nn.Module] | None = None, verbose: bool = True
+) -> Results | None:
+    with ExitStack() as resources:
+        for module in (part for model in (models or {}).values() for part in model.modules()):
+            resources.callback(setattr, module, "training", module.training)
+            module.training = False
+        plan = Plan(options, models or {})
+
+        # Lightning and Matplotlib take seconds to load, so every mistake above is reported first.
+        from cfbeam._commands.machine.board import how_to_open
+        from cfbeam.evaluate.evaluator import run_jobs
+        from cfbeam.evaluate.report import write_report
+
+        board = run_jobs(plan, resources, verbose)
+        if board is None:
+            return None
+        results = collect(plan.study, board.store)
+        if verbose:
+            print(format_summary(results), "", *(f"Note: {note}" for note in results.notes), sep="\n", flush=True)
+        figures = write_report(plan, results, board)
+    if verbose:
+        print(f"Tables and figures are in {results.folder}. For the plots: {how_to_open(results.folder, figures)}")
+    return results
+
+
+def load_results(folder: str | Path) -> Results:
+    """A finished run's results. Nothing is computed or written, and the run's models and files are not needed."""
+    folder, record = Path(folder), read_record(Path(folder))
+    if record.get("command") != "evaluate":
+        raise InputError(f"{folder} was made by cfbeam.{record.get('command')}, not by cfbeam.evaluate")
+    if record["format"] == 1:
+        study, store = format_1.read_finished(folder, record["config"])
+    else:
+        store = Store(folder, study := Study.load(folder))
+    if not store.done.all():
+        raise InputError(
+            f"{folder} holds {store.done.mean():.0%} of a run; repeat its command with this folder as --out"
+        )
+    return collect(study, store)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """The command, with `arguments` in place of `sys.argv[1:]`."""
+    run_command(EvaluationOptions, _run, "python -m cfbeam.evaluate", _DESCRIPTION, arguments)

@@ -1,0 +1,36 @@
+"""The evaluator's options."""
+
+from dataclasses import dataclass
+
+from cfbeam._commands.catalog.names import SCHEMES
+from cfbeam._commands.options.common import Options, option, slot
+from cfbeam._commands.options.values import as_typed, one_of, switch, whole
+from cfbeam.simulation.simulation import BOUNDS, LINKS
+
+SETUPS, REALIZATIONS = 40, 1000
+
+
+@dataclass(frozen=True, kw_only=True)
+class EvaluationOptions(Options):
+    UNRECORDED = (*Options.UNRECORDED, "batch", "export_mat")
+
+    schemes: tuple[str, ...] = option(
+        ("c-mmse", "l-mmse", "gsli-mmse"),
+        as_typed,
+        "processing",
+        f"{', '.join(SCHEMES)}, a checkpoint, or package.module:Class; arguments as in 'wmmse(iterations=5)'",
+    )
+    link: tuple[str, ...] = option(LINKS, one_of(LINKS), "processing", "each scheme runs those that apply to it")
+    bound: tuple[str, ...] = option(
+        ("uatf",), one_of(BOUNDS), "processing", f"for centralised schemes on the uplink: {', '.join(BOUNDS)}"
+    )
+    uplink_power: tuple[str, ...] = slot("uplink_power", ("full",), "processing")
+    reference: tuple[str, ...] = option(
+        (), as_typed, "processing", "what gains are relative to: a scheme, a value, or NAME=VALUE (default: l-mmse)"
+    )
+    setups: int | None = option(None, whole(), "run", f"networks to average over (default: {SETUPS}, or the file's)")
+    realizations: int | None = option(
+        None, whole(), "run", f"coherence blocks per setup (default: {REALIZATIONS}, or the file's samples)"
+    )
+    batch: int | None = option(None, whole(), "run", "setups at once (default: from the device)")
+    export_mat: bool = option(False, switch, "your data", "also save each setup as a .mat file")

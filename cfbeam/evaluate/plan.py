@@ -1,0 +1,104 @@
+"""A checked evaluation. Everything that can be refused is refused here, before a folder is touched."""
+
+from collections.abc import Mapping
+
+from torch import nn
+
+from cfbeam._commands.assembly.footprint import describe_size
+from cfbeam._commands.assembly.networks import Networks
+from cfbeam._commands.assembly.parts import Parts
+from cfbeam._commands.assembly.trials import Trials
+from cfbeam._commands.catalog.slots import SLOTS
+from cfbeam._commands.machine.hardware import Hardware
+from cfbeam._commands.options.common import SIZES, SNAPSHOTS, SWEPT
+from cfbeam.errors import InputError
+from cfbeam.evaluate import cells
+from cfbeam.evaluate.options import REALIZATIONS, SETUPS, EvaluationOptions
+from cfbeam.evaluate.sizing import Sizing
+from cfbeam.evaluate.study import Study
+from cfbeam.simulation.simulation import check_prelog
+
+_MOST_BLOCKS = 10**8
+
+
+class Plan:
+    def __init__(self, options: EvaluationOptions, models: Mapping[str, nn.Module], stream: str = "evaluation") -> None:
+        check_prelog(options.prelog)
+        self.options, self.stream, self.hardware = options, stream, Hardware.of(options)
+        self.pilots_link: str | None = None  # set where one link's pilots are to serve both
+        self.parts = _load_parts(options, models)
+        self.networks = Networks(options)
+        self.notes = list(self.networks.notes)
+        self.setups, self.blocks = self._counts()
+        self._check_sizes()
+        self.sizing = Sizing(self.hardware, self.networks, self.parts, self.blocks)
+        self.one_by_one = self._try_out()
+        cells.refuse_idle_options(options, self.parts)
+        self.study = self._study()
+        self.sizing.check_study(self.study, options)
+        self.inputs = {"accelerator": self.hardware.accelerator, **self.networks.hashes, **self.parts.fingerprints()}
+
+    def _counts(self) -> tuple[int, int]:
+        options, file = self.options, self.networks.file
+        setups = self._count("setups", options.setups, SETUPS, file.count if file else None)
+        in_file = 1 if self.networks.channels == (SNAPSHOTS,) else file.samples if file else None
+        blocks = self._count("samples per setup", options.realizations, REALIZATIONS, in_file)
+        if blocks > _MOST_BLOCKS:
+            raise InputError(f"realizations must be at most {_MOST_BLOCKS:,}; average over more setups instead")
+        return setups, blocks
+
+    def _count(self, what: str, asked: int | None, default: int, in_file: int | None) -> int:
+        if asked and in_file and asked != in_file:
+            self.notes.append(f"the file has {in_file} {what}; {min(asked, in_file)} are used, each once")
+        return min(asked, in_file) if asked and in_file else asked or in_file or default
+
+    def _check_sizes(self) -> None:
+        for scheme in (x for x in self.parts.modules() if hasattr(x, "check_size")):
+            for point in self.networks.points:
+                try:
+                    scheme.check_size(point.arrays[0], point.ues, point.arrays[1], point.pilots)  # type: ignore[operator]
+                except InputError as error:
+                    raise InputError(f"{describe_size(point)}: {error}") from None
+
+    def _try_out(self) -> set[tuple[str, str]]:
+        trials = Trials(self.networks, self.parts, self.stream)
+        for slot, name in self.parts.written:
+            if slot != "estimator":
+                trials.check(slot, name)
+        self.notes += trials.notes
+        return trials.one_by_one
+
+    def _study(self) -> Study:
+        options, points = self.options, self.networks.points
+        listed = cells.list_cells(options, self.networks, self.parts)
+        return Study(
+            [cells.point_of(point, options) for point in points],
+            listed,
+            self.setups,
+            cells.varying_settings(options, listed),
+            cells.read_reference(options),
+            list(dict.fromkeys(self.notes)),
+            options.dtype == "complex64",
+            points[0].link_share < 1,
+        )
+
+    def grown(self, before: EvaluationOptions) -> set[str]:
+        """The options in which this run only adds to the one made with `before`."""
+        free, file = {"reference"}, self.networks.file
+        if set(before.schemes) <= set(self.options.schemes):
+            free.add("schemes")
+        if (min(before.setups or file.count, file.count) if file else before.setups or SETUPS) <= self.setups:
+            free.add("setups")
+        try:
+            points = {cells.point_of(point, before).identity for point in self.networks.points_of(before)}
+        except InputError:  # they do not fit this run's files
+            return free
+        return free | {"sweep", *SIZES, *SWEPT} if points <= {point.identity for point in self.study.points} else free
+
+
+def _load_parts(options: EvaluationOptions, models: Mapping[str, nn.Module]) -> Parts:
+    parts = Parts(options, {("schemes", name): module for name, module in models.items()})
+    for slot in SLOTS:
+        for name in getattr(options, slot):
+            parts.get(slot, name)
+    return parts

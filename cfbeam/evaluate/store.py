@@ -1,0 +1,90 @@
+"""Finished work in a run's folder. Each file names the cells and the setups that it holds, so a run can grow."""
+
+import hashlib
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cfbeam.evaluate.study import Study
+from cfbeam.io.files import atomic_file
+
+Array = NDArray[Any]
+FOLDER = "setups"
+DAMAGED = (OSError, zipfile.BadZipFile, ValueError, KeyError, EOFError)
+
+
+class Numbers(NamedTuple):
+    """A cell's results. Each starts with an axis of setups, and is NaN where it does not apply."""
+
+    se: Array  # [S, K]
+    watts: Array  # [S, K]
+    ap_power: Array  # [S, M]
+    cost: Array  # [S, 3]
+    seconds: Array
+    gap: Array
+    load: Array
+    double: Array  # 1 if it ran in complex128
+    unserved: Array  # how many UEs
+    faint: Array  # how many UEs
+
+    @staticmethod
+    def unknown(setups: int, ues: int, aps: int) -> "Numbers":
+        tails = [(ues,), (ues,), (aps,), (3,), *[()] * 6]
+        return Numbers(*(np.full((setups, *tail), np.nan) for tail in tails))
+
+
+class Part(NamedTuple):
+    """What one job found, for cells of one point."""
+
+    cells: list[str]
+    setups: list[int]
+    numbers: Numbers  # each with a first axis of cells
+    notes: list[str]
+
+
+class Store:
+    """The study's numbers so far, in memory and on disk."""
+
+    def __init__(self, run: Path, study: Study) -> None:
+        self.folder, self.notes = run / FOLDER, dict[str, None]()
+        self.places = {study.identity(cell): at for at, cell in enumerate(study.cells)}
+        points = (study.points[cell.point] for cell in study.cells)
+        self.numbers = [Numbers.unknown(study.setups, point.sizes[1], point.arrays) for point in points]
+        self.done = np.zeros((len(study.cells), study.setups), bool)
+        for part in self._parts():
+            self.add(part)
+
+    def _parts(self) -> Iterator[Part]:
+        for path in sorted(self.folder.glob("part-*.npz")):
+            try:
+                with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+                    cells, setups, notes = (arrays[name].tolist() for name in ("cells", "setups", "notes"))
+                    part = Part(cells, setups, Numbers(*(arrays[name] for name in Numbers._fields)), notes)
+            except PermissionError:
+                raise
+            except DAMAGED:  # it counts as missing, since its job gives the same numbers again
+                continue
+            yield part
+
+    def add(self, part: Part) -> None:
+        setups = np.array(part.setups)
+        wanted = setups < self.done.shape[1]
+        for row, cell in enumerate(part.cells):
+            if (at := self.places.get(cell)) is not None:
+                for whole, found in zip(self.numbers[at], part.numbers, strict=True):
+                    whole[setups[wanted]] = found[row][wanted]
+                self.done[at, setups[wanted]] = True
+        self.notes |= dict.fromkeys(part.notes)
+
+    def save(self, part: Part) -> None:
+        self.folder.mkdir(exist_ok=True)
+        name = hashlib.sha256("".join(part.cells).encode()).hexdigest()[:12]
+        with atomic_file(self.folder / f"part-{name}-{part.setups[0]}-{part.setups[-1]}.npz") as file:
+            np.savez(
+                file, cells=part.cells, setups=part.setups, notes=np.array(part.notes, str), **part.numbers._asdict()
+            )
+        self.add(part)

@@ -1,0 +1,92 @@
+"""What a run consists of, in plain values: enough to report it without its models or input files."""
+
+import json
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from cfbeam._commands.assembly.parts import Choice
+from cfbeam.errors import InputError
+from cfbeam.io.files import existing, write_text
+
+FILE = "study.json"
+
+
+class Point(NamedTuple):
+    """One combination of the swept values."""
+
+    identity: str  # the same wherever the point stands in a sweep
+    sizes: tuple[int, int, int, int]  # M, K, N and τ_p as given
+    arrays: int  # how many APs radiate; not M if their antennas are gathered into cells
+    hertz: float  # throughput over SE
+    values: dict[str, float]  # of the swept parameters other than the sizes
+
+
+class Cell(NamedTuple):
+    """One curve at one point."""
+
+    point: int
+    channel: str
+    scheme: str
+    link: str
+    choice: Choice
+
+
+@dataclass
+class Study:
+    """A run's points and curves, and how they are to be shown.
+
+    Attributes:
+        varying: the settings in which curves differ.
+        reference: the scheme and settings that gains are relative to.
+        single_precision: whether the run asked for complex64.
+        shared_time: whether the links share the time, so that figures show throughput too.
+    """
+
+    points: list[Point]
+    cells: list[Cell]
+    setups: int
+    varying: list[str] = field(default_factory=list)
+    reference: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    single_precision: bool = True
+    shared_time: bool = False
+
+    def identity(self, cell: Cell) -> str:
+        chosen = {name: value for name, value in cell.choice._asdict().items() if value}
+        return json.dumps([self.points[cell.point].identity, cell.channel, cell.scheme, cell.link, chosen])
+
+    def settings(self, cell: Cell) -> dict[str, Any]:
+        """The cell's value of everything that varies, besides the sizes; None where a setting does not apply."""
+        return self.points[cell.point].values | {name: getattr(cell.choice, name) for name in self.varying}
+
+    def variant(self, cell: Cell) -> tuple[str, ...]:
+        """The settings that tell this curve from the scheme's others."""
+        own = {name: value for name in self.varying if (value := getattr(cell.choice, name))}
+        return tuple(
+            value if len(self.varying) == 1 else f"{_SHORT.get(name, name)} {value}" for name, value in own.items()
+        )
+
+    def save(self, folder: Path) -> None:
+        write_text(folder / FILE, json.dumps(asdict(self)))
+
+    @staticmethod
+    def load(folder: Path) -> "Study":
+        try:
+            stored = json.loads(existing(folder / FILE).read_bytes())
+            points = [Point(identity, tuple(sizes), *rest) for identity, sizes, *rest in stored.pop("points")]
+            cells = [Cell(*cell[:4], Choice(*cell[4])) for cell in stored.pop("cells")]  # type: ignore[call-arg]
+            return Study(points, cells, **stored)
+        except InputError:
+            raise
+        except (ValueError, KeyError, TypeError, AttributeError, IndexError) as error:
+            raise InputError(f"{folder / FILE} is damaged; repeat the run's command to write it again") from error
+
+
+_SHORT = {
+    "downlink_bound": "bound",
+    "uplink_power": "UL power",
+    "downlink_power": "DL power",
+    "pilot_assignment": "pilots",
+    "clustering": "clusters",
+}

@@ -1,0 +1,129 @@
+"""The expectations behind every UatF bound, and the SINRs that follow from them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from cfbeam._numerics.linalg import abs2, diagonal, eye, safe_divide, safe_sqrt
+from cfbeam.functional.efficiency import spectral_efficiency
+from cfbeam.network.setup import Setup
+
+
+class Coupling(NamedTuple):
+    """The network as K scalar links, once the vectors and their weights are fixed."""
+
+    signal: Tensor  # |E v_kᴴh_k|²  [..., K]
+    leakage: Tensor  # E|v_kᴴh_l|², less the signal on the diagonal  [..., K, K]
+    noise: Tensor  # σ² E‖v_k‖²  [..., K]
+
+    def uplink_disturbance(self, power: Tensor) -> Tensor:
+        return (self.leakage * power[..., None, :]).sum(-1) + self.noise
+
+    def uplink_sinr(self, power: Tensor) -> Tensor:
+        return safe_divide(power * self.signal, self.uplink_disturbance(power))
+
+
+@dataclass(frozen=True, repr=False)
+class Moments:
+    """Moments of g_kl = v_kᴴh_l in G groups: the M APs for a local scheme, one group for a centralised one.
+
+    Attributes:
+        mean: E g `[..., G, K, K]`. With one group only the diagonal is kept, and the rest counts as variance.
+        residual: Σ_l p_l Var g_kl + σ² E‖v_k‖² `[..., G, K]`.
+        variance: Var g `[..., G, K, K]`, if asked for.
+        norm: E‖v_mk‖² `[..., M, K]`, if `variance` is there.
+        rate: the instantaneous bound's E ln(1 + SINR) `[..., K]`, for centralised schemes.
+        across_aps: the covariance over APs of what `residual` sums, `[..., K, M, M]`, where APs are dependent.
+        across_aps_near: the same with the sum over the UEs S_k only, if asked for.
+    """
+
+    setup: Setup
+    mean: Tensor
+    residual: Tensor
+    variance: Tensor | None = None
+    norm: Tensor | None = None
+    rate: Tensor | None = None
+    across_aps: Tensor | None = None
+    across_aps_near: Tensor | None = None
+
+    @property
+    def per_ap(self) -> bool:
+        """Whether each AP can scale its own vectors."""
+        return self.residual.shape[-2] == self.setup.aps
+
+    @property
+    def group_norm(self) -> Tensor:
+        """E‖v_k‖² per group, `[..., G, K]`."""
+        assert self.norm is not None
+        return self.norm if self.per_ap else self.norm.sum(-2, keepdim=True)
+
+    def _map(self, function: Callable[[Tensor], Tensor], setup: Setup) -> "Moments":
+        tensors: dict[str, Any] = {name: function(x) for name, x in vars(self).items() if isinstance(x, Tensor)}
+        return replace(self, setup=setup, **tensors)
+
+    def detached(self) -> "Moments":
+        """The moments without their gradients."""
+        return self._map(Tensor.detach, self.setup)
+
+    def rows(self, index: Tensor) -> "Moments":
+        """Those of the setups at these places of the flattened batch."""
+        axes = len(self.setup.batch_shape)
+        return self._map(lambda x: x.reshape(-1, *x.shape[axes:])[index], self.setup.rows(index))
+
+    def mean_gain(self, weights: Tensor) -> Tensor:
+        """Σ_g a_gk* E g_kl `[..., K, K]` for weights `[..., G, K]`."""
+        return (weights.conj()[..., None] * self.mean).sum(-3)
+
+    def spread(self, size: Tensor) -> Tensor:
+        """Σ_g size_gk Var g_kl `[..., K, K]`."""
+        assert self.variance is not None
+        return (size[..., None] * self.variance).sum(-3)
+
+    def variance_under(self, power: Tensor) -> Tensor:
+        """Σ_l power_kl Var g_kl `[..., G, K]`, for `power` `[..., K or 1, K]`."""
+        assert self.variance is not None
+        return (self.variance * power[..., None, :, :]).sum(-1)
+
+    def interferers(self, power: Tensor) -> tuple[Tensor, Tensor]:
+        """The `gains` and `own` of `lsfd_weights`, for `power` `[..., K or 1, K]`."""
+        return self.mean.transpose(-3, -2) * safe_sqrt(power)[..., None, :], eye(self.setup.ues, self.mean)[..., None]
+
+    def coherent(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """|Σ_g a_gk* E g_kl|² for weights `[..., G, K]`: its diagonal, and the matrix without it."""
+        power = abs2(self.mean_gain(weights))
+        return diagonal(power), power * (1 - eye(self.setup.ues, power))
+
+    def coupling(self, weights: Tensor) -> Coupling:
+        """The scalar links under weights `[..., G, K]`, for independent groups."""
+        (signal, leakage), size = self.coherent(weights), abs2(weights)
+        return Coupling(signal, leakage + self.spread(size), self.setup.noise_power * (size * self.group_norm).sum(-2))
+
+    def joined(self) -> "Moments":
+        """The moments of the same vectors applied at the CPU, as one group."""
+        ones = torch.ones_like(self.residual)
+        links, own = self.coupling(ones), diagonal(self.mean_gain(ones)).to(torch.complex128)
+        residual = links.uplink_disturbance(self.setup.power)[..., None, :]
+        return Moments(
+            self.setup, own.diag_embed()[..., None, :, :], residual, links.leakage[..., None, :, :], self.norm
+        )
+
+    def downlink_sinr(self, coefficients: Tensor) -> Tensor:
+        """The UatF SINR `[..., K]` of the precoders μ_gk v_gk, for `coefficients` μ `[..., G, K]`."""
+        links = self.coupling(coefficients)
+        return links.signal / (links.leakage.sum(-2) + self.setup.noise_power)
+
+    def radiated(self, coefficients: Tensor) -> Tensor:
+        """The mean power `[..., M, K]` that each AP sends to each UE under those precoders."""
+        assert self.norm is not None
+        return abs2(coefficients) * self.norm
+
+    def ap_power(self, coefficients: Tensor) -> Tensor:
+        """Each AP's mean transmit power `[..., M]` under those precoders."""
+        return self.radiated(coefficients).sum(-1)
+
+    def spectral_efficiency(self, sinr: Tensor) -> Tensor:
+        """SE in bit/s/Hz."""
+        return spectral_efficiency(sinr, self.setup.prelog)

@@ -1,1 +1,0 @@
-"""The stages of `Simulation`: precision, the three routes to a result, and scoring. Internal."""

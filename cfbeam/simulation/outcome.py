@@ -1,0 +1,41 @@
+"""What `Simulation` returns."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from cfbeam._numerics.stopwatch import Stopwatch
+
+
+class _Fields(NamedTuple):
+    se: dict[str, Tensor]
+    power: Tensor
+    ap_power: Tensor | None
+    dtype: torch.dtype
+
+
+class Outcome(_Fields):
+    """One scheme's result on a setup or a batch. It unpacks into its first four attributes.
+
+    Attributes:
+        se: per link, `[..., K]` in bit/s/Hz.
+        power: the UEs' uplink data powers, `[..., K]` in watts.
+        ap_power: the APs' mean downlink powers, `[..., M]` in watts.
+        dtype: the precision that the blocks ran in; complex128 if those of any setup did.
+        radiated: the mean power from each AP to each UE, `[..., M, K]` in watts.
+        double: for each setup of the flattened batch, whether it ran in complex128.
+        gap: for `OLP`, the largest gap of each setup's blocks, `[...]`.
+        load: for a precoder, the largest share of a limit that it asked for, `[...]`. Above 1, it was scaled back.
+    """
+
+    radiated: Tensor | None = None
+    double: tuple[bool, ...] = ()
+    gap: Tensor | None = None
+    load: Tensor | None = None
+    _watch: Stopwatch | None = None
+
+    @property
+    def seconds(self) -> float:
+        """The time spent on this scheme alone. Drawing the channels, which all schemes share, is left out."""
+        return self._watch.seconds if self._watch else 0.0

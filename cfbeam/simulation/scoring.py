@@ -1,0 +1,78 @@
+"""From moments to SE on either link. Every route and the general path end here."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from cfbeam._numerics.checks import expect, require
+from cfbeam.channels.base import Channel
+from cfbeam.errors import InputError, UnservedWarning, WeakSignalWarning
+from cfbeam.estimators.linear import Estimator
+from cfbeam.moments.decoding import decoding_weights, uplink_sinr
+from cfbeam.moments.moments import Moments
+from cfbeam.network.gains import MOSTLY, faint_ues
+from cfbeam.network.setup import Setup
+from cfbeam.power.downlink import within_limits
+
+FAINT = "nearly every UE is far below the noise, so the SE is near 0. Check the units, the powers and the positions"
+
+
+@dataclass(frozen=True)
+class Settings:
+    """A `Simulation`'s arguments, as its stages need them."""
+
+    channel: Channel
+    estimator: Estimator
+    blocks: int
+    chunk: int | None
+    links: tuple[str, ...]
+    decoding: str
+    bound: str
+    downlink_bound: str | None
+    downlink_power: Any
+
+
+class Score(NamedTuple):
+    """One scheme's results. Each starts with the setups' batch axes."""
+
+    uplink: Tensor | None = None
+    downlink: Tensor | None = None
+    radiated: Tensor | None = None
+    gap: Tensor | None = None
+    load: Tensor | None = None
+
+
+def warn_if_unserved(setup: Setup) -> None:
+    if setup.serving is not None:
+        expect(setup.serving.any(-2), "a UE is served by no AP, so its SE is 0", UnservedWarning)
+
+
+def warn_if_faint(setup: Setup, link: str) -> None:
+    expect(faint_ues(setup, link).sum() < MOSTLY * setup.power.numel(), FAINT, WeakSignalWarning)
+
+
+def finite(se: Tensor, source: str = "combiner") -> Tensor:
+    cause = f"the {source} returned NaN or infinity, or the SNR is too high for this dtype"
+    require(se < float("inf"), f"the SE is not finite: {cause}")
+    return se
+
+
+def uplink_se(moments: Moments, decoding: str) -> Tensor:
+    sinr = uplink_sinr(moments, decoding_weights(moments, decoding)) if moments.rate is None else moments.rate.expm1()
+    return finite(moments.spectral_efficiency(sinr))
+
+
+def downlink_se(moments: Moments, coefficients: Tensor) -> Tensor:
+    return finite(moments.spectral_efficiency(moments.downlink_sinr(coefficients)))
+
+
+def downlink_coefficients(policy: Any, decoding: str, moments: Moments, fit: Moments) -> Tensor:
+    """What `policy` makes of `fit`, within the limits on `moments`."""
+    weights = decoding_weights(fit, decoding if policy.fitted and getattr(policy, "reads_weights", True) else "equal")
+    coefficients, what = policy(fit, weights), "a downlink power policy"
+    if not isinstance(coefficients, Tensor) or coefficients.shape != weights.shape:
+        found = list(coefficients.shape) if isinstance(coefficients, Tensor) else type(coefficients).__name__
+        raise InputError(f"{what} must return coefficients of shape [..., G, K] = {list(weights.shape)}, not {found}")
+    require(coefficients.isfinite() | ~fit.residual.isfinite().all(), f"{what} returned NaN or infinity")
+    return within_limits(moments, coefficients.to(weights.dtype))

@@ -1,0 +1,62 @@
+"""The way into a run, from the command line and from Python."""
+
+import shlex
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from cfbeam._commands.assembly.trials import ROLES
+from cfbeam._commands.options.command import run_command
+from cfbeam.learning.checkpoint import describe
+from cfbeam.train.options import TrainingOptions
+from cfbeam.train.task import Task, Trained
+
+_DESCRIPTION = """Train a combiner, a precoder, or a policy for power, pilots or clusters on spectral efficiency (SE).
+Each step draws a new batch of setups; give several sizes, sweeps or channels to draw among them.
+
+examples:
+  %(prog)s --config experiments/train_learned.yaml
+  %(prog)s --model my_module:MyCombiner --aps 20 --ues 10 --steps 300
+  %(prog)s --model my_module:MyPolicy --scenario three-slope --objective max-min --batch 16"""
+
+
+def train(
+    config: str | Path | None = None, *, model: nn.Module | str | None = None, verbose: bool = False, **options: Any
+) -> Trained | None:
+    """Do what the command does, and return the trained model. Processes other than rank 0 get None.
+
+    Args:
+        config: a YAML file of options.
+        model: a name as for `--model`, or a module to train in place.
+        verbose: show the progress bar and print the result.
+        options: the command's flags as keywords, such as `objective="max-min"`.
+    """
+    if isinstance(model, nn.Module):
+        return _run(TrainingOptions.create(config, model=describe(model)["model"], **options), model, verbose)
+    return _run(TrainingOptions.create(config, model=model, **options), None, verbose)
+
+
+def _run(options: TrainingOptions, model: nn.Module | None = None, verbose: bool = True) -> Trained | None:
+    task = Task(options, model)
+
+    from cfbeam.train.trainer import fit  # Lightning takes seconds to load, so mistakes are reported first
+
+    trained = fit(task, verbose)
+    if trained and verbose:
+        figures = {"before training": trained.curve[0], "after training": trained.curve[options.steps]}
+        print(f"Validation {task.options.objective} in bit/s/Hz per UE:")
+        for name, value in (figures | trained.baselines).items():
+            print(f"  {value:8.4f}  {name}")
+        slot, scenario = ROLES[task.role], f"--scenario {options.scenario} " * (options.scenario != "paper")
+        scheme = f"--schemes {task.system.scheme} " * (slot != "schemes")
+        compared = shlex.join([*task.baselines, str(trained.checkpoint)])
+        flags = f"{scenario}--link {task.options.link} {scheme}--{slot.replace('_', '-')} {compared}"
+        print(f"To compare: python -m cfbeam.evaluate {flags}")
+    return trained
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """The command, with `arguments` in place of `sys.argv[1:]`."""
+    run_command(TrainingOptions, _run, "python -m cfbeam.train", _DESCRIPTION, arguments)

@@ -1,0 +1,36 @@
+"""The trainer's options."""
+
+from dataclasses import dataclass
+
+from cfbeam._commands.assembly.trials import ROLES
+from cfbeam._commands.options.common import Options, option
+from cfbeam._commands.options.values import as_typed, one_of, real, whole
+from cfbeam.learning.checkpoint import MODELS
+from cfbeam.simulation.simulation import LINKS
+from cfbeam.train.objectives import OBJECTIVES
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainingOptions(Options):
+    model: str = option(
+        "learned", as_typed, "processing", f"{', '.join(MODELS)}, package.module:Class, or a checkpoint to start from"
+    )
+    role: str | None = option(None, one_of(ROLES), "processing", f"{', '.join(ROLES)} (default: found by trial)")
+    objective: str | None = option(
+        None, one_of(OBJECTIVES), "processing", f"{', '.join(OBJECTIVES)} (default: the first, or the model's own)"
+    )
+    link: str | None = option(
+        None, one_of(LINKS), "processing", "uplink or downlink (default: uplink, if the model has one)"
+    )
+    combiner: str | None = option(
+        None, as_typed, "processing", "the scheme under a policy (default: l-mmse, or mr for closed forms)"
+    )
+    baselines: tuple[str, ...] = option(
+        (), as_typed, "processing", "reference lines, of the model's own kind (default: the usual ones)"
+    )
+    steps: int = option(1000, whole(), "run", "optimiser steps")
+    batch: int = option(1, whole(), "run", "setups per step and process")
+    realizations: int = option(128, whole(), "run", "coherence blocks per training setup")
+    learning_rate: float = option(3e-3, real, "run", "Adam's peak rate, between a short rise and a cosine fall")
+    validation_setups: int = option(12, whole(), "run", "held-out setups")
+    validate_every: int = option(100, whole(), "run", "steps between validations and checkpoints")

@@ -1,0 +1,183 @@
+"""A checked training problem: the model, its data, its objective and its baselines."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from cfbeam._commands.assembly.footprint import describe_size, setup_bytes
+from cfbeam._commands.assembly.networks import Drop, Networks
+from cfbeam._commands.assembly.parts import Parts
+from cfbeam._commands.assembly.trials import ROLES, Trials
+from cfbeam._commands.catalog import slots
+from cfbeam._commands.catalog.fingerprint import fingerprint
+from cfbeam._commands.machine.hardware import Hardware
+from cfbeam._commands.options.common import SNAPSHOTS
+from cfbeam._numerics.checks import collected_warnings, deferred
+from cfbeam._numerics.memory import default_chunk
+from cfbeam._numerics.random import derive_seed
+from cfbeam.channels.base import SampledChannel
+from cfbeam.combiners.small_cell import SmallCell
+from cfbeam.errors import InputError, PrecisionWarning
+from cfbeam.learning.checkpoint import load_model
+from cfbeam.simulation.simulation import check_prelog
+from cfbeam.train.examples import Examples, Group
+from cfbeam.train.objectives import OBJECTIVES, Objective
+from cfbeam.train.options import TrainingOptions
+from cfbeam.train.systems import MODEL, System, completed, systems
+
+_VALIDATION_BLOCKS = 500
+_CHUNKS_KEPT = 4  # two for the backward pass, with all that autograd saves of them
+
+
+class Trained(NamedTuple):
+    """What `train` returns. The figures are the objective on the validation setups, in bit/s/Hz."""
+
+    model: nn.Module
+    checkpoint: Path
+    curve: dict[int, float]  # by step
+    baselines: dict[str, float]
+
+
+class Task:
+    def __init__(self, options: TrainingOptions, model: nn.Module | None) -> None:
+        check_prelog(options.prelog)
+        self.hardware, self.networks, self.parts = Hardware.of(options), Networks(options), Parts(options)
+        self.model = _model(options) if model is None else model
+        if not any(weights.requires_grad for weights in self.model.parameters()):
+            raise InputError(f"{options.model} has no parameters to train")
+        self._check_memory(options)
+        trials = Trials(self.networks, self.parts, "training")
+        self.role = options.role or trials.role(options.model, self.model, schemes_only=False)
+        self.options = completed(options, self.role, self.model)
+        self.system, self.baselines = systems(self.options, self.role, self.model, self.networks.points[0])
+        self._load_parts()
+        for slot, name in (key for key in self.parts.written if key[0] != "estimator"):
+            trials.check(slot, name, self.role if name == MODEL else None)
+        self.one_by_one, self.examples = trials.one_by_one, Examples(self.networks, options.validation_setups)
+        self._check_systems()
+        self.notes = list(dict.fromkeys([*self.networks.notes, *self.examples.notes, *trials.notes]))
+        self.warnings: dict[str, None] = {}
+        self.inputs = self.networks.hashes | {"model": fingerprint(self.model)}
+
+    def _check_memory(self, options: TrainingOptions) -> None:
+        for point in self.networks.points:
+            chunk = options.chunk or default_chunk(
+                options.batch * point.aps * point.ues * point.antennas, self.hardware.device
+            )
+            factored = point.gains_only and not point.spatial_correlation and options.moments != ("monte-carlo",)
+            kept = _CHUNKS_KEPT * min(chunk, options.realizations)
+            needed = options.batch * setup_bytes(
+                point, [self.model], kept, drawn=not self.networks.file, factored=factored
+            )
+            self.hardware.require(needed, f"a training step with {describe_size(point)}")
+
+    def _load_parts(self) -> None:
+        key = (ROLES[self.role], MODEL)
+        self.parts.written[key], self.parts.loaded[key] = (
+            self.model,
+            slots.fitted(key[0], self.options.model, self.model),
+        )
+        for system in (self.system, *self.baselines.values()):
+            for slot, name in (("schemes", system.scheme), *system.choice._asdict().items()):
+                if slot in slots.SLOTS and name not in (None, MODEL) and (module := self.parts.get(slot, name)):
+                    module.requires_grad_(False)
+
+    def _check_systems(self) -> None:
+        assert self.options.link
+        for system in (self.system, *self.baselines.values()):
+            for name in self.networks.channels:
+                self.parts.resolve(
+                    system.choice,
+                    system.scheme,
+                    self.options.link,
+                    (name, self.networks.channel(name)),
+                    self.networks.points[0],
+                )
+
+    def move_to(self, device: torch.device) -> None:
+        for module in self.parts.modules():
+            module.to(device)
+
+    def _blocks(self, stream: str) -> int:
+        file = self.networks.file
+        blocks = self.options.realizations if stream == "training" or self.role == "precoder" else _VALIDATION_BLOCKS
+        return 1 if self.networks.channels == (SNAPSHOTS,) else min(blocks, file.samples or blocks) if file else blocks
+
+    def _pass(
+        self, system: System, stream: str, group: Group, row: int | None, device: torch.device
+    ) -> tuple[Tensor, Tensor]:
+        """The SE and the served UEs of a whole group, or of one of its examples without a batch axis."""
+        point, name, link, parts = self.networks.points[group.point], group.channel, self.options.link, self.parts
+        drop, blocks = (
+            Drop(self.networks, point, group.setups if row is None else group.setups[row], stream, device),
+            self._blocks(stream),
+        )
+        assert link
+        channel, scheme = drop.channel(name), parts.get("schemes", system.scheme)
+        choice = parts.resolve(system.choice, system.scheme, link, (name, channel), point)
+        setup = drop.setup(name, *parts.rules(choice), link, isinstance(scheme, SmallCell))
+        soft = stream == "training" and ROLES[self.role] in ("pilot_assignment", "clustering")
+        if isinstance(channel, SampledChannel) and stream == "training":
+            channel.samples = channel.samples[
+                self.examples.shuffled(group.examples[row or 0], len(channel.samples))[:blocks]
+            ]
+        generators = drop.generators("draws", group.examples if row is None else group.examples[row])
+        outcome = parts.simulation(choice, channel, (link,), blocks)(
+            setup if soft else setup.rounded(), scheme, generators
+        )
+        return outcome.se[link], setup.served.any(-2)
+
+    def _values(
+        self, system: System, stream: str, groups: Sequence[Group], objective: Objective, device: torch.device
+    ) -> Tensor:
+        used = {("schemes", system.scheme), *system.choice._asdict().items()}
+        alone = bool(used & self.one_by_one) or bool(self.networks.file and self.networks.file.samples)
+        values = []
+        for group in groups:
+            try:
+                with collected_warnings() as warnings, deferred():
+                    for row in range(len(group.examples)) if alone else (None,):
+                        values.append(objective(*self._pass(system, stream, group, row, device)).reshape(-1))
+            except InputError as error:
+                others = " or one of its batch" * (len(group.examples) > 1)
+                where = f"{describe_size(self.networks.points[group.point])}, {group.channel}"
+                raise InputError(f"{stream} setup {group.examples[0]}{others} ({where}): {error}") from error
+            self.warnings |= {str(x): None for x in warnings if not isinstance(x, PrecisionWarning)}
+        return torch.cat(values)
+
+    def loss(self, first: int, step: int | None, device: torch.device) -> Tensor:
+        """Of the batch that starts at example `first`. Without a `step`, each example has its own size and channel."""
+        options = self.options
+        groups, seed = (
+            self.examples.groups("training", range(first, first + options.batch), step),
+            derive_seed(options.seed, "model noise", first),
+        )
+        with torch.random.fork_rng(
+            devices=[device] if device.type == "cuda" else []
+        ):  # dropout must repeat after a restart
+            torch.default_generator.manual_seed(seed)
+            if device.type == "cuda":
+                torch.cuda.default_generators[device.index].manual_seed(seed)
+            return -self._values(self.system, "training", groups, OBJECTIVES[str(options.objective)][0], device).mean()
+
+    @torch.no_grad()
+    def validate(self, system: System, device: torch.device) -> float:
+        self.model.eval()
+        count, size = self.options.validation_setups, max(self.options.batch, 4)
+        groups = [
+            group
+            for first in range(0, count, size)
+            for group in self.examples.groups("validation", range(first, min(first + size, count)))
+        ]
+        return float(
+            self._values(system, "validation", groups, OBJECTIVES[str(self.options.objective)][1], device).mean()
+        )
+
+
+def _model(options: TrainingOptions) -> nn.Module:
+    if slots.is_checkpoint(options.model):
+        return load_model(Path(options.model))
+    return slots.fresh_model(options.model, derive_seed(options.seed, "weights"))

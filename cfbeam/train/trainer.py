@@ -1,0 +1,184 @@
+"""The LightningModule that trains a model on SE, draws its learning curve and keeps its checkpoints."""
+
+import math
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor
+from torch.utils.tensorboard import SummaryWriter
+from tqdm import tqdm
+
+from cfbeam._commands.machine.board import add_hyperparameters, how_to_open
+from cfbeam._commands.machine.folder import RunFolder
+from cfbeam._commands.machine.lightning import on_every_rank, quiet_trainer
+from cfbeam._numerics.kernels import expecting
+from cfbeam.errors import InputError
+from cfbeam.io.files import atomic_file, file_name
+from cfbeam.learning.checkpoint import describe, read_checkpoint, save_model
+from cfbeam.train.task import Task, Trained
+
+_CLIP = 0.1  # low, so that one odd setup cannot outweigh the others in Adam's averages
+_WARM_UP = 0.05
+
+
+class Learner(LightningModule):
+    """Rank 0 owns the folder and hands the others its checkpoint, so nodes need no shared disk."""
+
+    def __init__(self, task: Task, resources: ExitStack, verbose: bool) -> None:
+        super().__init__()
+        self.task, self.model, self.resources, self.verbose = task, task.model, resources, verbose
+        self.folder: Path | None = None
+        self.curve: dict[int, float] = {}
+        self.references: dict[str, float] = {}
+        self.warned: set[str] = set()
+
+    @property
+    def step(self) -> int:
+        return self.first_step + self.global_step
+
+    def setup(self, stage: str) -> None:
+        self.stored, self.format_1 = on_every_rank(self.trainer, self._open_folder)[0]
+        self.first_step = self.examples = 0
+        if self.stored:
+            self.model.load_state_dict(self.stored["weights"])
+            self.first_step, self.examples = self.stored["step"], self.stored["examples"]
+            self.curve, self.references = self.stored["curve"], self.stored["references"]
+
+    def _open_folder(self) -> tuple[dict[str, Any] | None, bool]:
+        """The last checkpoint, and whether format 1 began the run. There, each example of a step has its own size."""
+        if not self.trainer.is_global_zero:
+            return None, False
+        folder = RunFolder(self.task.options, self.task.inputs, "train")
+        self.resources.callback(folder.close)
+        self.folder, last = folder.path, folder.path / "last.pt"
+        stored = read_checkpoint(last) if last.exists() else None
+        notes = self.task.notes + (self._corrections() if stored and folder.format_1 else [])
+        if self.verbose:
+            start = f", from step {stored['step']}" if stored else ""
+            link = how_to_open(folder.path, scalars=[f"validation/{self.task.options.objective}"])
+            print(
+                f"Training in {folder.path}{start}. To watch it: {link}",
+                *(f"Note: {x}" for x in notes),
+                sep="\n",
+                flush=True,
+            )
+        return stored, bool(folder.format_1)
+
+    def _corrections(self) -> list[str]:
+        networks, used = self.task.networks, [self.task.system, *self.task.baselines.values()]
+        changed = ["team MMSE"] * any(system.scheme.lower() == "team-mmse" for system in used)
+        changed += ["where missing positions are drawn"] * bool(networks.region(networks.points[0]))
+        return [
+            f"warning: {what} changed after cfbeam 0.1, so this run mixes corrected figures with old ones"
+            for what in changed
+        ]
+
+    def train_dataloader(self) -> range:
+        return range(self.first_step, self.task.options.steps)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        optimizer = torch.optim.Adam(self.model.parameters())
+        if self.stored:
+            optimizer.load_state_dict(self.stored["optimizer"])
+        return optimizer
+
+    def on_fit_start(self) -> None:
+        self.task.move_to(self.device)
+        on_every_rank(self.trainer, self._start_report)
+
+    def _start_report(self) -> None:
+        if self.folder is None:
+            return
+        task, board = self.task, self.folder / "tensorboard"
+        if not self.stored:
+            self.references = {name: task.validate(system, self.device) for name, system in task.baselines.items()}
+        self.tag, names = f"validation/{task.options.objective}", ("model", *map(file_name, self.references))
+        self.writers = [
+            self.resources.enter_context(
+                SummaryWriter(str(board / name), purge_step=self.first_step + bool(self.stored))
+            )
+            for name in names
+        ]
+        add_hyperparameters(self.writers[0], task.options.recorded())
+        self.progress = tqdm(
+            total=task.options.steps, initial=self.first_step, unit="step", disable=not self.verbose, leave=False
+        )
+        self.resources.callback(self.progress.close)
+        if not self.stored:
+            self._validate()
+
+    def on_train_batch_start(self, batch: int, batch_idx: int) -> None:
+        self.model.train()
+        share = (self.step + 0.5) / self.task.options.steps
+        factor = min(share / _WARM_UP, 1) * (1 + math.cos(math.pi * share)) / 2
+        for group in self.trainer.optimizers[0].param_groups:
+            group["lr"] = self.task.options.learning_rate * factor
+
+    def training_step(self, batch: int) -> Tensor:
+        losses = []
+
+        def compute() -> float:
+            try:
+                first = self.examples + self.global_rank * self.task.options.batch
+                with expecting((self.task.options.steps - self.step) / (self.global_step + 1)):
+                    losses.append(self.task.loss(first, None if self.format_1 else self.step, self.device))
+            except InputError as error:
+                raise self._stop(str(error)) from error
+            if not losses[0].requires_grad:
+                raise self._stop("the SE does not depend on the model's parameters")
+            if not math.isfinite(value := losses[0].item()):
+                raise self._stop("the loss is not finite, as when no UE is served")
+            return value
+
+        values = on_every_rank(self.trainer, compute)
+        self.examples += self.trainer.world_size * self.task.options.batch
+        if self.folder:
+            self.writers[0].add_scalar("training/loss", sum(values) / len(values), self.step + 1)
+        return losses[0]
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        def check() -> None:
+            gradients = {name: x.grad for name, x in self.model.named_parameters() if x.grad is not None}
+            if not torch.nn.utils.get_total_norm(gradients.values()).isfinite():
+                name = next((name for name, x in gradients.items() if not x.isfinite().all()), "the model")
+                raise self._stop(f"the gradient of {name} is not finite")
+
+        on_every_rank(self.trainer, check)
+
+    def _stop(self, cause: str) -> InputError:
+        return InputError(f"training stopped at step {self.step + 1}: {cause}. The last checkpoint is untouched")
+
+    def on_train_batch_end(self, outputs: Any, batch: int, batch_idx: int) -> None:
+        if self.folder:
+            self.progress.update()
+        if self.step % self.task.options.validate_every == 0 or self.step == self.task.options.steps:
+            on_every_rank(self.trainer, self._validate)
+
+    def _validate(self) -> None:
+        if self.folder is None:
+            return
+        self.curve[self.step] = self.task.validate(self.task.system, self.device)
+        for warning in (x for x in self.task.warnings if x not in self.warned and self.verbose):
+            self.warned.add(warning)
+            tqdm.write(f"Note: warning: {warning}")
+        self.progress.set_postfix(validation=f"{self.curve[self.step]:.4f}")
+        for writer, value in zip(self.writers, (self.curve[self.step], *self.references.values()), strict=True):
+            writer.add_scalar(self.tag, value, self.step)
+            writer.flush()
+        progress = {"step": self.step, "examples": self.examples, "curve": self.curve, "references": self.references}
+        with atomic_file(self.folder / "last.pt") as file:
+            torch.save(describe(self.model) | progress | {"optimizer": self.trainer.optimizers[0].state_dict()}, file)
+
+
+def fit(task: Task, verbose: bool) -> Trained | None:
+    with ExitStack() as resources:
+        learner = Learner(task, resources, verbose)
+        with quiet_trainer(task.hardware, max_epochs=1, gradient_clip_val=_CLIP) as trainer:
+            trainer.fit(learner)
+        if learner.folder is None:
+            return None
+        save_model(task.model, learner.folder / "model.pt")
+    return Trained(task.model.eval(), learner.folder / "model.pt", learner.curve, learner.references)

@@ -1,1 +1,0 @@
-"""The trainer behind `cfbeam.train`. Internal."""
