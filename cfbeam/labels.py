@@ -65,7 +65,7 @@ def _plan(options: LabelOptions) -> Plan:
         unsigned = {name: f"{name}(signed=False)" for name in ("max-min", "sum-se")}
         policies["downlink_power"] = tuple(unsigned.get(name, name) for name in policies["downlink_power"])
     plan = Plan(replace(options, **policies), {}, stream="labels")  # type: ignore[arg-type]
-    if len(plan.study.cells) != len({cell.link for cell in plan.study.cells}):
+    if len(plan.study.curves) != len({curve.link for curve in plan.study.curves}):
         raise InputError(
             "labels take one size, channel, scheme and value of each setting; give --channel if there are several"
         )
@@ -78,11 +78,11 @@ def _batches(plan: Plan, jobs: list[Job]) -> Iterator[tuple[int, dict[str, Any]]
     worker = Worker(plan, plan.hardware.device)
     for job in jobs:
         first_setup: dict[int | None, Any] = {}
-        for cell, rows, setup, outcome in worker.outcomes(job):
+        for curve, rows, setup, outcome in worker.outcomes(job):
             first = first_setup.setdefault(rows.start, setup)
             found = {
-                f"{cell.link}_se": outcome.se[cell.link],
-                f"{cell.link}_power": outcome.power if cell.link == "uplink" else outcome.radiated,
+                f"{curve.link}_se": outcome.se[curve.link],
+                f"{curve.link}_power": outcome.power if curve.link == "uplink" else outcome.radiated,
             }
             if setup is first:
                 found |= {
@@ -119,7 +119,7 @@ def _run(options: LabelOptions, verbose: bool = True) -> Path:
     scalars |= {"tau_p": point.pilots, "tau_c": point.tau_c, "antennas": point.arrays[1]}
     out.parent.mkdir(parents=True, exist_ok=True)
     arrays: dict[str, Any] = {}
-    jobs = list_jobs(plan, np.zeros((len(plan.study.cells), plan.setups), bool), 1)
+    jobs = list_jobs(plan, np.zeros((len(plan.study.curves), plan.setups), bool), 1)
     with tempfile.TemporaryDirectory(dir=out.parent) as scratch, collected_warnings() as warnings:
         # The batches gather on disk, so memory does not grow with their number.
         for first, batch in _batches(plan, tqdm(jobs, unit="batch", disable=not verbose, leave=False)):

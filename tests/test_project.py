@@ -34,7 +34,7 @@ def commands(page, module):
 def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(ROOT)
     for arguments in (given for given in commands(page, "evaluate") if "runs/compare" not in given):
-        assert Plan(_parse(EvaluationOptions, "", "", arguments), {}).study.cells
+        assert Plan(_parse(EvaluationOptions, "", "", arguments), {}).study.curves
     monkeypatch.chdir(tmp_path)
     exec("\n".join(blocks(page, "python")), {"__name__": "example"})
     for target in re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text(encoding="utf-8")):
@@ -64,7 +64,7 @@ def test_experiment_configs_are_valid(config):
     if config.name.startswith("train"):
         assert TrainingOptions.create(config).steps > 1000
     else:
-        assert Plan(EvaluationOptions.create(config), {}).study.cells
+        assert Plan(EvaluationOptions.create(config), {}).study.curves
 
 
 def test_the_benchmarks_baseline_computes_the_same_se(monkeypatch):

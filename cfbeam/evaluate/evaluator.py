@@ -18,7 +18,7 @@ from cfbeam.evaluate import format_1
 from cfbeam.evaluate.board import Board
 from cfbeam.evaluate.jobs import Job, list_jobs
 from cfbeam.evaluate.plan import Plan
-from cfbeam.evaluate.store import Part, Store
+from cfbeam.evaluate.store import Record, Store
 from cfbeam.evaluate.worker import Worker
 
 _AHEAD = 2  # jobs queued per worker
@@ -61,11 +61,11 @@ class Evaluator(LightningModule):
     def on_test_start(self) -> None:
         self.finished = self._finish(self.pending[self.global_rank :: self.trainer.world_size])
 
-    def _finish(self, jobs: list[Job]) -> Iterator[list[Part]]:
+    def _finish(self, jobs: list[Job]) -> Iterator[list[Record]]:
         """The jobs' results as they end."""
         worker, workers = Worker(self.plan, self.device), max(min(self.workers, len(jobs)), 1)
 
-        def work(at: int) -> list[Part]:
+        def work(at: int) -> list[Record]:
             with expecting((len(jobs) - at) / max(at, 0.25)):  # the first job decides early in its course
                 return worker.run(jobs[at])
 
@@ -73,7 +73,7 @@ class Evaluator(LightningModule):
         pool = ThreadPoolExecutor(workers, initializer=use_threads, initargs=(threads,))
         self.resources.callback(use_threads, torch.get_num_threads())
         self.resources.callback(pool.shutdown, wait=False, cancel_futures=True)
-        queued: list[Future[list[Part]]] = []
+        queued: list[Future[list[Record]]] = []
         for at in range(len(jobs)):
             queued += [
                 pool.submit(work, coming) for coming in range(at + len(queued), min(at + _AHEAD * workers, len(jobs)))
@@ -85,11 +85,11 @@ class Evaluator(LightningModule):
             yield first.result()
 
     def test_step(self, step: int) -> None:
-        parts = [part for own in on_every_rank(self.trainer, lambda: next(self.finished, [])) for part in own]
+        records = [record for own in on_every_rank(self.trainer, lambda: next(self.finished, [])) for record in own]
         if self.board:
-            for part in parts:
-                self.store.save(part)
-                self.progress.update(len(part.setups))
+            for record in records:
+                self.store.save(record)
+                self.progress.update(len(record.setups))
             self.board.update()
 
 

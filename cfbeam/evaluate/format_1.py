@@ -1,4 +1,4 @@
-"""Runs of format 1, which kept one file per point and setup, with every cell in the order of its options."""
+"""Runs of format 1, which kept one file per point and setup, with every curve in the order of its options."""
 
 import csv
 import itertools
@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from cfbeam._commands.assembly.parts import Choice
+from cfbeam._commands.assembly.modules import Choice
 from cfbeam._commands.options.common import SIZES
 from cfbeam.errors import InputError
-from cfbeam.evaluate.cells import point_of, read_reference
+from cfbeam.evaluate.curves import point_of, read_reference
 from cfbeam.evaluate.options import EvaluationOptions
 from cfbeam.evaluate.plan import Plan
-from cfbeam.evaluate.store import DAMAGED, FOLDER, Numbers, Part, Store
-from cfbeam.evaluate.study import Cell, Point, Study
+from cfbeam.evaluate.store import DAMAGED, FOLDER, Numbers, Record, Store
+from cfbeam.evaluate.study import Curve, Point, Study
 
 _MISPLACED = (
     "warning: cfbeam 0.1 drew the missing positions in the scenario's square, away from the given ones. That is "
@@ -23,13 +23,13 @@ _MISPLACED = (
 )
 
 
-def _parts(
+def _records(
     folder: Path, study: Study, points: list[int], schemes: tuple[str, ...], links: tuple[str, ...]
-) -> Iterator[tuple[list[Cell], Part]]:
+) -> Iterator[tuple[list[Curve], Record]]:
     """`points` gives each stored point's place in `study`."""
     by_key, channels = (
-        {cell[:4]: cell for cell in study.cells},
-        list(dict.fromkeys(cell.channel for cell in study.cells)),
+        {curve[:4]: curve for curve in study.curves},
+        list(dict.fromkeys(curve.channel for curve in study.curves)),
     )
     for stored, at in enumerate(points):
         found = {}
@@ -43,18 +43,18 @@ def _parts(
                 continue
         if not found:
             continue
-        setups, cells, rows = sorted(found), [], []
+        setups, curves, rows = sorted(found), [], []
         se, cost, double, unserved = (
             np.stack(column) for column in zip(*(found[setup] for setup in setups), strict=True)
         )
         for (c, channel), (s, scheme), (l, link) in itertools.product(*map(enumerate, (channels, schemes, links))):
-            cells.append(by_key[at, channel, scheme, link])
+            curves.append(by_key[at, channel, scheme, link])
             unknown = Numbers.unknown(len(setups), se.shape[-1], study.points[at].arrays)
             rows.append(
                 unknown._replace(se=se[:, c, s, l], cost=cost[:, c, s], double=double[:, c, s], unserved=unserved[:, c])
             )
         numbers = Numbers(*(np.stack(column).astype(float) for column in zip(*rows, strict=True)))
-        yield cells, Part([study.identity(cell) for cell in cells], setups, numbers, [])
+        yield curves, Record([study.identity(curve) for curve in curves], setups, numbers, [])
 
 
 def migrate(plan: Plan, store: Store, before: EvaluationOptions) -> list[str]:
@@ -63,21 +63,21 @@ def migrate(plan: Plan, store: Store, before: EvaluationOptions) -> list[str]:
     places = {point.identity: at for at, point in enumerate(study.points)}
     points = [places[point_of(point, before).identity] for point in plan.networks.points_of(before)]
     old, mixed = 0, False
-    for cells, part in _parts(store.folder.parent, study, points, before.schemes, before.link):
-        scenario, file = plan.networks.points[cells[0].point], plan.networks.file
+    for curves, record in _records(store.folder.parent, study, points, before.schemes, before.link):
+        scenario, file = plan.networks.points[curves[0].point], plan.networks.file
         power = file.arrays.get("power") if file else None
-        for row, cell in enumerate(cells):
-            if cell.link == "uplink" and cell.choice.uplink_power == "full":
-                part.numbers.watts[row] = (
-                    scenario.ue_power if power is None else power[np.array(part.setups) % len(power)]
+        for row, curve in enumerate(curves):
+            if curve.link == "uplink" and curve.choice.uplink_power == "full":
+                record.numbers.watts[row] = (
+                    scenario.ue_power if power is None else power[np.array(record.setups) % len(power)]
                 )
             else:
                 notes["watts are blank for the setups that cfbeam 0.1 computed, as it did not keep them"] = None
-        if not store.done[np.ix_([store.places[cell] for cell in part.cells], part.setups)].all():
-            store.save(part)
-        old += len(cells) * len(part.setups)
-        mixed |= any(_corrected(cell) for cell in cells)
-    changed = " and ".join(what for what in dict.fromkeys(map(_corrected, study.cells)) if what)
+        if not store.done[np.ix_([store.places[curve] for curve in record.curves], record.setups)].all():
+            store.save(record)
+        old += len(curves) * len(record.setups)
+        mixed |= any(_corrected(curve) for curve in curves)
+    changed = " and ".join(what for what in dict.fromkeys(map(_corrected, study.curves)) if what)
     if plan.networks.region(plan.networks.points[0]) and old:
         notes[_MISPLACED] = None
     if mixed and old < store.done.size:
@@ -85,10 +85,10 @@ def migrate(plan: Plan, store: Store, before: EvaluationOptions) -> list[str]:
     return list(notes)
 
 
-def _corrected(cell: Cell) -> str | None:
-    if cell.choice.downlink_power in ("max-min", "sum-se"):
-        return f"the {cell.choice.downlink_power} downlink"
-    return "team MMSE" if cell.scheme.lower() in ("team-mmse", "cfbeam:teammmse") else None
+def _corrected(curve: Curve) -> str | None:
+    if curve.choice.downlink_power in ("max-min", "sum-se"):
+        return f"the {curve.choice.downlink_power} downlink"
+    return "team MMSE" if curve.scheme.lower() in ("team-mmse", "cfbeam:teammmse") else None
 
 
 def read_finished(folder: Path, config: dict[str, Any]) -> tuple[Study, Store]:
@@ -104,10 +104,10 @@ def read_finished(folder: Path, config: dict[str, Any]) -> tuple[Study, Store]:
     points = [Point(str(size), size, size[0], options.physics.get("bandwidth", 20e6), {}) for size in sizes]
     grid = itertools.product(range(len(points)), options.link, channels, options.schemes)
     study = Study(
-        points, [Cell(at, channel, scheme, link, Choice()) for at, link, channel, scheme in grid], len(setups)
+        points, [Curve(at, channel, scheme, link, Choice()) for at, link, channel, scheme in grid], len(setups)
     )
     study.reference = read_reference(options)
     study.single_precision, store = options.dtype == "complex64", Store(folder, study)
-    for _, part in _parts(folder, study, list(range(len(points))), options.schemes, options.link):
-        store.add(part)
+    for _, record in _records(folder, study, list(range(len(points))), options.schemes, options.link):
+        store.add(record)
     return study, store

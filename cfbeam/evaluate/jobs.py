@@ -8,38 +8,38 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cfbeam._commands.assembly.parts import Choice
+from cfbeam._commands.assembly.modules import Choice
 from cfbeam.combiners.small_cell import SmallCell
 from cfbeam.evaluate.plan import Plan
-from cfbeam.evaluate.study import Cell
+from cfbeam.evaluate.study import Curve
 from cfbeam.precoding.base import Precoder
 
 
 class Job(NamedTuple):
     point: int
     setups: tuple[int, ...]
-    cells: tuple[int, ...]  # their places in the study
+    curves: tuple[int, ...]  # their places in the study
 
 
 def list_jobs(plan: Plan, done: NDArray[np.bool_], workers: int) -> list[Job]:
-    """Neighbouring setups that lack the same cells form a batch."""
+    """Neighbouring setups that lack the same curves form a batch."""
     jobs = []
-    for point, group in itertools.groupby(enumerate(plan.study.cells), lambda entry: entry[1].point):
+    for point, group in itertools.groupby(enumerate(plan.study.curves), lambda entry: entry[1].point):
         places = np.array([at for at, _ in group])
         missing = ~done[places].T
         size = plan.sizing.batch(plan.networks.points[point], int(missing.any(1).sum()), workers, plan.options.batch)
         edges = [0, *(np.flatnonzero((missing[1:] != missing[:-1]).any(1)) + 1).tolist(), len(missing)]
         for first, last in itertools.pairwise(edges):
-            if cells := tuple(places[missing[first]].tolist()):
+            if curves := tuple(places[missing[first]].tolist()):
                 jobs += [
-                    Job(point, tuple(range(start, min(start + size, last))), cells)
+                    Job(point, tuple(range(start, min(start + size, last))), curves)
                     for start in range(first, last, size)
                 ]
     return jobs
 
 
 class Needs(NamedTuple):
-    """What cells must agree on to share their setups and draws."""
+    """What curves must agree on to share their setups and draws."""
 
     channel: str
     pilots_for: tuple[str, bool] | None  # the link, and whether for small cells, if the pilots depend on those
@@ -53,25 +53,25 @@ class Pass:
 
     needs: Needs
     choice: Choice
-    cells: list[Cell] = field(default_factory=list)
+    curves: list[Curve] = field(default_factory=list)
 
     @property
     def links(self) -> tuple[str, ...]:
-        return tuple(sorted({cell.link for cell in self.cells}, reverse=True))
+        return tuple(sorted({curve.link for curve in self.curves}, reverse=True))
 
     @property
     def schemes(self) -> list[str]:
-        return list(dict.fromkeys(cell.scheme for cell in self.cells))
+        return list(dict.fromkeys(curve.scheme for curve in self.curves))
 
 
-def _needs(plan: Plan, cell: Cell) -> Needs:
-    scheme = plan.parts.get("schemes", cell.scheme)
-    rule = plan.parts.rules(cell.choice)[0] or plan.networks.pilot_rule(plan.networks.points[cell.point])
-    purpose = (plan.pilots_link or cell.link, isinstance(scheme, SmallCell))
-    used = {("schemes", cell.scheme), *cell.choice._asdict().items()}
+def _needs(plan: Plan, curve: Curve) -> Needs:
+    scheme = plan.modules.get("schemes", curve.scheme)
+    rule = plan.modules.rules(curve.choice)[0] or plan.networks.pilot_rule(plan.networks.points[curve.point])
+    purpose = (plan.pilots_link or curve.link, isinstance(scheme, SmallCell))
+    used = {("schemes", curve.scheme), *curve.choice._asdict().items()}
     one_by_one = bool(used & plan.one_by_one) or bool(plan.networks.file and plan.networks.file.samples)
     return Needs(
-        cell.channel,
+        curve.channel,
         purpose if rule and rule.adapted(*purpose) is not rule else None,
         one_by_one,
         isinstance(scheme, Precoder),
@@ -80,8 +80,8 @@ def _needs(plan: Plan, cell: Cell) -> Needs:
 
 def list_passes(plan: Plan, job: Job) -> list[Pass]:
     """First each scheme's two links are paired, and then the schemes that need the same links."""
-    cells = (plan.study.cells[at] for at in job.cells)
-    single = (Pass(_needs(plan, cell), cell.choice, [cell]) for cell in cells)
+    curves = (plan.study.curves[at] for at in job.curves)
+    single = (Pass(_needs(plan, curve), curve.choice, [curve]) for curve in curves)
     paired = _merged(single, lambda a, b: a.schemes == b.schemes and not {*a.links} & {*b.links})
     return _merged(iter(paired), lambda a, b: a.links == b.links and not {*a.schemes} & {*b.schemes})
 
@@ -91,7 +91,7 @@ def _merged(passes: Iterator[Pass], fit: Callable[[Pass, Pass], bool]) -> list[P
     for new in passes:
         for group in groups:
             if group.needs == new.needs and (choice := group.choice.merged(new.choice)) and fit(group, new):
-                group.choice, group.cells = choice, group.cells + new.cells
+                group.choice, group.curves = choice, group.curves + new.curves
                 break
         else:
             groups.append(new)

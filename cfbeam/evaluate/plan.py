@@ -5,14 +5,14 @@ from collections.abc import Mapping
 from torch import nn
 
 from cfbeam._commands.assembly.footprint import describe_size
+from cfbeam._commands.assembly.modules import Modules
 from cfbeam._commands.assembly.networks import Networks
-from cfbeam._commands.assembly.parts import Parts
 from cfbeam._commands.assembly.trials import Trials
 from cfbeam._commands.catalog.slots import SLOTS
 from cfbeam._commands.machine.hardware import Hardware
 from cfbeam._commands.options.common import SIZES, SNAPSHOTS, SWEPT
 from cfbeam.errors import InputError
-from cfbeam.evaluate import cells
+from cfbeam.evaluate import curves
 from cfbeam.evaluate.options import REALIZATIONS, SETUPS, EvaluationOptions
 from cfbeam.evaluate.sizing import Sizing
 from cfbeam.evaluate.study import Study
@@ -26,17 +26,17 @@ class Plan:
         check_prelog(options.prelog)
         self.options, self.stream, self.hardware = options, stream, Hardware.of(options)
         self.pilots_link: str | None = None  # set where one link's pilots are to serve both
-        self.parts = _load_parts(options, models)
+        self.modules = _load_modules(options, models)
         self.networks = Networks(options)
         self.notes = list(self.networks.notes)
         self.setups, self.blocks = self._counts()
         self._check_sizes()
-        self.sizing = Sizing(self.hardware, self.networks, self.parts, self.blocks)
+        self.sizing = Sizing(self.hardware, self.networks, self.modules, self.blocks)
         self.one_by_one = self._try_out()
-        cells.refuse_idle_options(options, self.parts)
+        curves.refuse_idle_options(options, self.modules)
         self.study = self._study()
         self.sizing.check_study(self.study, options)
-        self.inputs = {"accelerator": self.hardware.accelerator, **self.networks.hashes, **self.parts.fingerprints()}
+        self.inputs = {"accelerator": self.hardware.accelerator, **self.networks.hashes, **self.modules.fingerprints()}
 
     def _counts(self) -> tuple[int, int]:
         options, file = self.options, self.networks.file
@@ -53,7 +53,7 @@ class Plan:
         return min(asked, in_file) if asked and in_file else asked or in_file or default
 
     def _check_sizes(self) -> None:
-        for scheme in (x for x in self.parts.modules() if hasattr(x, "check_size")):
+        for scheme in (x for x in self.modules.all() if hasattr(x, "check_size")):
             for point in self.networks.points:
                 try:
                     scheme.check_size(point.arrays[0], point.ues, point.arrays[1], point.pilots)  # type: ignore[operator]
@@ -61,8 +61,8 @@ class Plan:
                     raise InputError(f"{describe_size(point)}: {error}") from None
 
     def _try_out(self) -> set[tuple[str, str]]:
-        trials = Trials(self.networks, self.parts, self.stream)
-        for slot, name in self.parts.written:
+        trials = Trials(self.networks, self.modules, self.stream)
+        for slot, name in self.modules.written:
             if slot != "estimator":
                 trials.check(slot, name)
         self.notes += trials.notes
@@ -70,13 +70,13 @@ class Plan:
 
     def _study(self) -> Study:
         options, points = self.options, self.networks.points
-        listed = cells.list_cells(options, self.networks, self.parts)
+        listed = curves.list_curves(options, self.networks, self.modules)
         return Study(
-            [cells.point_of(point, options) for point in points],
+            [curves.point_of(point, options) for point in points],
             listed,
             self.setups,
-            cells.varying_settings(options, listed),
-            cells.read_reference(options),
+            curves.varying_settings(options, listed),
+            curves.read_reference(options),
             list(dict.fromkeys(self.notes)),
             options.dtype == "complex64",
             points[0].link_share < 1,
@@ -90,15 +90,15 @@ class Plan:
         if (min(before.setups or file.count, file.count) if file else before.setups or SETUPS) <= self.setups:
             free.add("setups")
         try:
-            points = {cells.point_of(point, before).identity for point in self.networks.points_of(before)}
+            points = {curves.point_of(point, before).identity for point in self.networks.points_of(before)}
         except InputError:  # they do not fit this run's files
             return free
         return free | {"sweep", *SIZES, *SWEPT} if points <= {point.identity for point in self.study.points} else free
 
 
-def _load_parts(options: EvaluationOptions, models: Mapping[str, nn.Module]) -> Parts:
-    parts = Parts(options, {("schemes", name): module for name, module in models.items()})
+def _load_modules(options: EvaluationOptions, models: Mapping[str, nn.Module]) -> Modules:
+    modules = Modules(options, {("schemes", name): module for name, module in models.items()})
     for slot in SLOTS:
         for name in getattr(options, slot):
-            parts.get(slot, name)
-    return parts
+            modules.get(slot, name)
+    return modules

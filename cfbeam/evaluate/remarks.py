@@ -22,15 +22,15 @@ def remarks(study: Study, store: Store) -> list[str]:
 
 def _unserved(study: Study, store: Store) -> list[str]:
     most = np.zeros((len(study.points), study.setups))
-    for cell, numbers in zip(study.cells, store.numbers, strict=True):
-        most[cell.point] = np.fmax(most[cell.point], numbers.unserved)
+    for curve, numbers in zip(study.curves, store.numbers, strict=True):
+        most[curve.point] = np.fmax(most[curve.point], numbers.unserved)
     return [f"warning: {most.sum():.0f} UE(s) are served by no AP, so their SE is 0"] if most.any() else []
 
 
 def _faint(study: Study, store: Store) -> list[str]:
     cases = [
-        (cell.point, f"{cell.channel} {cell.link}", x.faint.mean() >= MOSTLY * x.se.shape[1])
-        for cell, x in zip(study.cells, store.numbers, strict=True)
+        (curve.point, f"{curve.channel} {curve.link}", x.faint.mean() >= MOSTLY * x.se.shape[1])
+        for curve, x in zip(study.curves, store.numbers, strict=True)
     ]
     points, where = ({case[side]: None for case in cases if case[2]} for side in (0, 1))
     at = f" at {len(points)} of {len(study.points)} points" * (len(study.points) > 1)
@@ -39,8 +39,8 @@ def _faint(study: Study, store: Store) -> list[str]:
 
 def _precoders(study: Study, store: Store) -> list[str]:
     notes = []
-    for scheme in dict.fromkeys(cell.scheme for cell in study.cells):
-        own = [numbers for cell, numbers in zip(study.cells, store.numbers, strict=True) if cell.scheme == scheme]
+    for scheme in dict.fromkeys(curve.scheme for curve in study.curves):
+        own = [numbers for curve, numbers in zip(study.curves, store.numbers, strict=True) if curve.scheme == scheme]
         gap, load = np.concatenate([x.gap for x in own]), np.concatenate([x.load for x in own])
         if not np.isnan(gap).all():
             notes.append(
@@ -56,9 +56,9 @@ def _precoders(study: Study, store: Store) -> list[str]:
 
 def _precision(study: Study, store: Store) -> list[str]:
     switched: dict[str, dict[tuple[int, str], np.ndarray]] = {}
-    for cell, numbers in zip(study.cells, store.numbers, strict=True):
-        own = switched.setdefault(cell.scheme, {})
-        own[cell.point, cell.channel] = np.maximum(own.get((cell.point, cell.channel), 0), numbers.double)
+    for curve, numbers in zip(study.curves, store.numbers, strict=True):
+        own = switched.setdefault(curve.scheme, {})
+        own[curve.point, curve.channel] = np.maximum(own.get((curve.point, curve.channel), 0), numbers.double)
     by_count: dict[tuple[int, int], list[str]] = {}
     for scheme, own in switched.items():
         by_count.setdefault((int(np.sum(list(own.values()))), len(own) * study.setups), []).append(scheme)

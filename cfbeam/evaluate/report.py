@@ -8,8 +8,8 @@ import torch
 from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 
+from cfbeam._commands.assembly.modules import Choice
 from cfbeam._commands.assembly.networks import Drop
-from cfbeam._commands.assembly.parts import Choice
 from cfbeam.evaluate.board import Board
 from cfbeam.evaluate.figures import as_card, network_map, se_figures
 from cfbeam.evaluate.plan import Plan
@@ -61,7 +61,7 @@ def _export_setups(plan: Plan, folder: Path) -> None:
     first = Choice(
         pilot_assignment=next(iter(options.pilot_assignment), None), clustering=next(iter(options.clustering), None)
     )
-    rules = [rule and rule.cpu() for rule in plan.parts.rules(first)]
+    rules = [rule and rule.cpu() for rule in plan.modules.rules(first)]
     for scenario, point in zip(networks.points, plan.study.points, strict=True):
         size = "M{}_K{}_N{}_P{}".format(*point.sizes) + "".join(f"_{name}{x:.12g}" for name, x in point.values.items())
         for index in range(plan.setups):

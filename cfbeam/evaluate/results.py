@@ -14,7 +14,7 @@ from cfbeam.errors import InputError
 from cfbeam.evaluate.intervals import Array, Interval, gain_interval, mean_interval, percentile_interval
 from cfbeam.evaluate.remarks import remarks
 from cfbeam.evaluate.store import Numbers, Store
-from cfbeam.evaluate.study import Cell, Study
+from cfbeam.evaluate.study import Curve, Study
 
 _UNKNOWN = Interval(math.nan, math.nan, math.nan)
 
@@ -129,7 +129,7 @@ def sweeps(results: Results) -> Iterator[tuple[str, str, list[Series]]]:
 
 
 def collect(study: Study, store: Store) -> Results:
-    series = [_series(study, cell, numbers) for cell, numbers in zip(study.cells, store.numbers, strict=True)]
+    series = [_series(study, curve, numbers) for curve, numbers in zip(study.curves, store.numbers, strict=True)]
     names = (*SIZES, *study.points[0].values)
     reference = ", ".join(x if isinstance(x, str) else f"{name}={x:g}" for name, x in study.reference.items())
     swept = tuple(name for name in names if len(distinct(series, name)) > 1)
@@ -138,11 +138,11 @@ def collect(study: Study, store: Store) -> Results:
     )
 
 
-def _series(study: Study, cell: Cell, numbers: Numbers) -> Series:
-    point, se, timed = study.points[cell.point], numbers.se, numbers.seconds[~np.isnan(numbers.seconds)]
+def _series(study: Study, curve: Curve, numbers: Numbers) -> Series:
+    point, se, timed = study.points[curve.point], numbers.se, numbers.seconds[~np.isnan(numbers.seconds)]
     spread = se.shape[1] * np.square(se).sum(1)
     return Series(
-        Key(*point.sizes, cell.channel, cell.scheme, cell.link),
+        Key(*point.sizes, curve.channel, curve.scheme, curve.link),
         se,
         mean_interval(se.mean(1)),
         mean_interval(se.sum(1)),
@@ -151,8 +151,8 @@ def _series(study: Study, cell: Cell, numbers: Numbers) -> Series:
         Cost.of(numbers.cost.mean(0)),
         int(numbers.double.sum()),
         worst=mean_interval(se.min(1)),
-        settings=study.settings(cell),
-        variant=study.variant(cell),
+        settings=study.settings(curve),
+        variant=study.variant(curve),
         watts=numbers.watts,
         ap_power=numbers.ap_power,
         hertz=point.hertz,

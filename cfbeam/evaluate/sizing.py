@@ -7,8 +7,8 @@ from pathlib import Path
 import torch
 
 from cfbeam._commands.assembly.footprint import describe_size, setup_bytes
+from cfbeam._commands.assembly.modules import Modules
 from cfbeam._commands.assembly.networks import Networks
-from cfbeam._commands.assembly.parts import Parts
 from cfbeam._commands.machine.hardware import Hardware
 from cfbeam._numerics.memory import LEAST_CHUNK, default_chunk, entry_budget, free_bytes
 from cfbeam.errors import InputError
@@ -26,8 +26,8 @@ _MAT_BYTES = 2**31
 
 
 class Sizing:
-    def __init__(self, hardware: Hardware, networks: Networks, parts: Parts, blocks: int) -> None:
-        self.hardware, self.networks, self.parts, self.blocks = hardware, networks, parts, blocks
+    def __init__(self, hardware: Hardware, networks: Networks, modules: Modules, blocks: int) -> None:
+        self.hardware, self.networks, self.modules, self.blocks = hardware, networks, modules, blocks
         self.exact = True  # until the study is known: the trials must not start on a size that can never fit
         self._check_setups()
 
@@ -37,7 +37,7 @@ class Sizing:
         return self.exact and self.networks.channels == ("rayleigh",) and uncorrelated
 
     def _bytes(self, point: Scenario, blocks: int) -> float:
-        schemes, file = [x for (slot, _), x in self.parts.loaded.items() if slot == "schemes"], self.networks.file
+        schemes, file = [x for (slot, _), x in self.modules.loaded.items() if slot == "schemes"], self.networks.file
         held = 0 if self.exact else min(blocks, self.blocks)
         return setup_bytes(
             point,
@@ -49,7 +49,7 @@ class Sizing:
         )
 
     def _cpu_blocks(self, point: Scenario) -> int:
-        return self.parts.options.chunk or default_chunk(point.aps * point.ues * point.antennas, torch.device("cpu"))
+        return self.modules.options.chunk or default_chunk(point.aps * point.ues * point.antennas, torch.device("cpu"))
 
     def _check_setups(self) -> None:
         point = max(self.networks.points, key=lambda point: self._bytes(point, self._cpu_blocks(point)))
@@ -57,11 +57,11 @@ class Sizing:
 
     def check_study(self, study: Study, options: EvaluationOptions) -> None:
         self.exact = all(
-            cell.choice.moments != "monte-carlo" and cell.choice.downlink_bound != "instantaneous"
-            for cell in study.cells
+            curve.choice.moments != "monte-carlo" and curve.choice.downlink_bound != "instantaneous"
+            for curve in study.curves
         )
         self._check_setups()
-        sizes = [study.points[cell.point] for cell in study.cells]
+        sizes = [study.points[curve.point] for curve in study.curves]
         rows, aps = (study.setups * sum(counts) for counts in ((x.sizes[1] for x in sizes), (x.arrays for x in sizes)))
         numbers, what = (
             8.0 * (2 * rows + aps + 10 * study.setups * len(sizes)),
@@ -101,7 +101,7 @@ class Sizing:
         """How many of a point's `setups` one job takes."""
         if self.networks.file and self.networks.file.samples:
             return 1
-        on_gpu, chunk = self.hardware.accelerator == "cuda", self.parts.options.chunk
+        on_gpu, chunk = self.hardware.accelerator == "cuda", self.modules.options.chunk
         each = self._bytes(point, chunk or (_GPU_BLOCKS if on_gpu and not asked else LEAST_CHUNK))
         fitting = self.hardware.free_bytes() / 2 / workers / each
         if asked:  # a CPU that runs out of memory is killed, and gets no chance to halve the batch

@@ -1,4 +1,4 @@
-"""Finished work in a run's folder. Each file names the cells and the setups that it holds, so a run can grow."""
+"""Finished work in a run's folder. Each file names the curves and the setups that it holds, so a run can grow."""
 
 import hashlib
 import zipfile
@@ -18,7 +18,7 @@ DAMAGED = (OSError, zipfile.BadZipFile, ValueError, KeyError, EOFError)
 
 
 class Numbers(NamedTuple):
-    """A cell's results. Each starts with an axis of setups, and is NaN where it does not apply."""
+    """A curve's results. Each starts with an axis of setups, and is NaN where it does not apply."""
 
     se: Array  # [S, K]
     watts: Array  # [S, K]
@@ -37,12 +37,12 @@ class Numbers(NamedTuple):
         return Numbers(*(np.full((setups, *tail), np.nan) for tail in tails))
 
 
-class Part(NamedTuple):
-    """What one job found, for cells of one point."""
+class Record(NamedTuple):
+    """What one job found, for curves of one point."""
 
-    cells: list[str]
+    curves: list[str]
     setups: list[int]
-    numbers: Numbers  # each with a first axis of cells
+    numbers: Numbers  # each with a first axis of curves
     notes: list[str]
 
 
@@ -51,40 +51,44 @@ class Store:
 
     def __init__(self, run: Path, study: Study) -> None:
         self.folder, self.notes = run / FOLDER, dict[str, None]()
-        self.places = {study.identity(cell): at for at, cell in enumerate(study.cells)}
-        points = (study.points[cell.point] for cell in study.cells)
+        self.places = {study.identity(curve): at for at, curve in enumerate(study.curves)}
+        points = (study.points[curve.point] for curve in study.curves)
         self.numbers = [Numbers.unknown(study.setups, point.sizes[1], point.arrays) for point in points]
-        self.done = np.zeros((len(study.cells), study.setups), bool)
-        for part in self._parts():
-            self.add(part)
+        self.done = np.zeros((len(study.curves), study.setups), bool)
+        for record in self._records():
+            self.add(record)
 
-    def _parts(self) -> Iterator[Part]:
+    def _records(self) -> Iterator[Record]:
         for path in sorted(self.folder.glob("part-*.npz")):
             try:
                 with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
-                    cells, setups, notes = (arrays[name].tolist() for name in ("cells", "setups", "notes"))
-                    part = Part(cells, setups, Numbers(*(arrays[name] for name in Numbers._fields)), notes)
+                    curves, setups, notes = (arrays[name].tolist() for name in ("cells", "setups", "notes"))
+                    record = Record(curves, setups, Numbers(*(arrays[name] for name in Numbers._fields)), notes)
             except PermissionError:
                 raise
             except DAMAGED:  # it counts as missing, since its job gives the same numbers again
                 continue
-            yield part
+            yield record
 
-    def add(self, part: Part) -> None:
-        setups = np.array(part.setups)
+    def add(self, record: Record) -> None:
+        setups = np.array(record.setups)
         wanted = setups < self.done.shape[1]
-        for row, cell in enumerate(part.cells):
-            if (at := self.places.get(cell)) is not None:
-                for whole, found in zip(self.numbers[at], part.numbers, strict=True):
+        for row, curve in enumerate(record.curves):
+            if (at := self.places.get(curve)) is not None:
+                for whole, found in zip(self.numbers[at], record.numbers, strict=True):
                     whole[setups[wanted]] = found[row][wanted]
                 self.done[at, setups[wanted]] = True
-        self.notes |= dict.fromkeys(part.notes)
+        self.notes |= dict.fromkeys(record.notes)
 
-    def save(self, part: Part) -> None:
+    def save(self, record: Record) -> None:
         self.folder.mkdir(exist_ok=True)
-        name = hashlib.sha256("".join(part.cells).encode()).hexdigest()[:12]
-        with atomic_file(self.folder / f"part-{name}-{part.setups[0]}-{part.setups[-1]}.npz") as file:
+        name = hashlib.sha256("".join(record.curves).encode()).hexdigest()[:12]
+        with atomic_file(self.folder / f"part-{name}-{record.setups[0]}-{record.setups[-1]}.npz") as file:
             np.savez(
-                file, cells=part.cells, setups=part.setups, notes=np.array(part.notes, str), **part.numbers._asdict()
+                file,
+                cells=record.curves,
+                setups=record.setups,
+                notes=np.array(record.notes, str),
+                **record.numbers._asdict(),
             )
-        self.add(part)
+        self.add(record)

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from cfbeam._commands.assembly.parts import Choice
+from cfbeam._commands.assembly.modules import Choice
 from cfbeam.errors import InputError
 from cfbeam.io.files import existing, write_text
 
@@ -22,8 +22,8 @@ class Point(NamedTuple):
     values: dict[str, float]  # of the swept parameters other than the sizes
 
 
-class Cell(NamedTuple):
-    """One curve at one point."""
+class Curve(NamedTuple):
+    """A scheme with its settings, on one channel and link, at one point."""
 
     point: int
     channel: str
@@ -44,7 +44,7 @@ class Study:
     """
 
     points: list[Point]
-    cells: list[Cell]
+    curves: list[Curve]
     setups: int
     varying: list[str] = field(default_factory=list)
     reference: dict[str, Any] = field(default_factory=dict)
@@ -52,31 +52,33 @@ class Study:
     single_precision: bool = True
     shared_time: bool = False
 
-    def identity(self, cell: Cell) -> str:
-        chosen = {name: value for name, value in cell.choice._asdict().items() if value}
-        return json.dumps([self.points[cell.point].identity, cell.channel, cell.scheme, cell.link, chosen])
+    def identity(self, curve: Curve) -> str:
+        chosen = {name: value for name, value in curve.choice._asdict().items() if value}
+        return json.dumps([self.points[curve.point].identity, curve.channel, curve.scheme, curve.link, chosen])
 
-    def settings(self, cell: Cell) -> dict[str, Any]:
-        """The cell's value of everything that varies, besides the sizes; None where a setting does not apply."""
-        return self.points[cell.point].values | {name: getattr(cell.choice, name) for name in self.varying}
+    def settings(self, curve: Curve) -> dict[str, Any]:
+        """The curve's value of everything that varies, besides the sizes; None where a setting does not apply."""
+        return self.points[curve.point].values | {name: getattr(curve.choice, name) for name in self.varying}
 
-    def variant(self, cell: Cell) -> tuple[str, ...]:
+    def variant(self, curve: Curve) -> tuple[str, ...]:
         """The settings that tell this curve from the scheme's others."""
-        own = {name: value for name in self.varying if (value := getattr(cell.choice, name))}
+        own = {name: value for name in self.varying if (value := getattr(curve.choice, name))}
         return tuple(
             value if len(self.varying) == 1 else f"{_SHORT.get(name, name)} {value}" for name, value in own.items()
         )
 
     def save(self, folder: Path) -> None:
-        write_text(folder / FILE, json.dumps(asdict(self)))
+        stored = asdict(self)
+        stored["cells"] = stored.pop("curves")  # the key of format 2
+        write_text(folder / FILE, json.dumps(stored))
 
     @staticmethod
     def load(folder: Path) -> "Study":
         try:
             stored = json.loads(existing(folder / FILE).read_bytes())
             points = [Point(identity, tuple(sizes), *rest) for identity, sizes, *rest in stored.pop("points")]
-            cells = [Cell(*cell[:4], Choice(*cell[4])) for cell in stored.pop("cells")]  # type: ignore[call-arg]
-            return Study(points, cells, **stored)
+            curves = [Curve(*curve[:4], Choice(*curve[4])) for curve in stored.pop("cells")]  # type: ignore[call-arg]
+            return Study(points, curves, **stored)
         except InputError:
             raise
         except (ValueError, KeyError, TypeError, AttributeError, IndexError) as error:

@@ -17,8 +17,8 @@ from cfbeam.combiners.cost import batch_cost
 from cfbeam.errors import AccuracyWarning, InputError, LimitWarning
 from cfbeam.evaluate.jobs import Job, Pass, list_passes
 from cfbeam.evaluate.plan import Plan
-from cfbeam.evaluate.store import Numbers, Part
-from cfbeam.evaluate.study import Cell
+from cfbeam.evaluate.store import Numbers, Record
+from cfbeam.evaluate.study import Curve
 from cfbeam.network.gains import faint_ues
 from cfbeam.network.setup import Setup
 from cfbeam.simulation.outcome import Outcome
@@ -26,9 +26,9 @@ from cfbeam.simulation.simulation import SCALED_BACK
 
 
 class Found(NamedTuple):
-    """A cell's outcome on some of a job's setups."""
+    """A curve's outcome on some of a job's setups."""
 
-    cell: Cell
+    curve: Curve
     rows: slice
     setup: Setup
     outcome: Outcome
@@ -42,17 +42,17 @@ class Worker:
         self.turn = threading.Lock() if device.type == "cuda" else nullcontext()
         self.most_setups: int | None = None  # these two shrink when memory runs out
         self.chunk = plan.options.chunk
-        for module in plan.parts.modules():
+        for module in plan.modules.all():
             module.to(device)
 
-    def run(self, job: Job) -> list[Part]:
+    def run(self, job: Job) -> list[Record]:
         """The job's results. If memory runs out, the batch is halved, and then the chunk."""
         size = self.most_setups or len(job.setups)
         if len(job.setups) > size:
             return [
-                part
+                record
                 for first in range(0, len(job.setups), size)
-                for part in self.run(job._replace(setups=job.setups[first : first + size]))
+                for record in self.run(job._replace(setups=job.setups[first : first + size]))
             ]
         try:
             return [self._measure(job)]
@@ -97,46 +97,51 @@ class Worker:
                         else f"setups {job.setups[0]} to {job.setups[-1]}"
                     )
                     raise InputError(f"{setups} ({describe_size(point)}, {one.needs.channel}): {error}") from error
-                yield from (Found(cell, rows, setup, outcomes[cell.scheme]) for cell in one.cells)
+                yield from (Found(curve, rows, setup, outcomes[curve.scheme]) for curve in one.curves)
 
     def _compare(self, one: Pass, drop: Drop) -> tuple[Setup, dict[str, Outcome]]:
-        parts, channel = self.plan.parts, one.needs.channel
-        setup = drop.setup(channel, *parts.rules(one.choice), *one.needs.pilots_for or ()).rounded()
-        simulation = parts.simulation(one.choice, drop.channel(channel), one.links, self.plan.blocks, self.chunk)
+        modules, channel = self.plan.modules, one.needs.channel
+        setup = drop.setup(channel, *modules.rules(one.choice), *one.needs.pilots_for or ()).rounded()
+        simulation = modules.simulation(one.choice, drop.channel(channel), one.links, self.plan.blocks, self.chunk)
         outcomes = simulation.compare(
-            setup, [parts.get("schemes", name) for name in one.schemes], drop.generators("draws")
+            setup, [modules.get("schemes", name) for name in one.schemes], drop.generators("draws")
         )
         return setup, dict(zip(one.schemes, outcomes, strict=True))
 
     @torch.no_grad()
-    def _measure(self, job: Job) -> Part:
+    def _measure(self, job: Job) -> Record:
         study = self.plan.study
-        point, cells = study.points[job.point], [study.cells[at] for at in job.cells]
+        point, curves = study.points[job.point], [study.curves[at] for at in job.curves]
         with collected_warnings() as warnings:
             found = list(self.outcomes(job))
         numbers = Numbers(
-            *(np.repeat(x[None], len(cells), 0) for x in Numbers.unknown(len(job.setups), point.sizes[1], point.arrays))
+            *(
+                np.repeat(x[None], len(curves), 0)
+                for x in Numbers.unknown(len(job.setups), point.sizes[1], point.arrays)
+            )
         )
         counted: dict[tuple[int, str], dict[str, Tensor]] = {}
         on_device = [_on_device(entry, counted) for entry in found]
         values = torch.cat([x.reshape(-1) for named in on_device for x in named.values()]).numpy(force=True)
-        for (cell, rows, setup, outcome), named in zip(found, on_device, strict=True):
-            at = cells.index(cell)
+        for (curve, rows, setup, outcome), named in zip(found, on_device, strict=True):
+            at = curves.index(curve)
             for name, x in named.items():
                 getattr(numbers, name)[at, rows], values = values[: x.numel()].reshape(x.shape), values[x.numel() :]
-            scheme = self.plan.parts.get("schemes", cell.scheme)
-            numbers.cost[at, rows] = batch_cost(scheme, setup, cell.choice.decoding or "lsfd")
+            scheme = self.plan.modules.get("schemes", curve.scheme)
+            numbers.cost[at, rows] = batch_cost(scheme, setup, curve.choice.decoding or "lsfd")
             numbers.seconds[at, rows], numbers.double[at, rows] = outcome.seconds / len(outcome.double), outcome.double
         # The other warnings are counted, and become notes with figures.
         notes = [
             f"warning: {x}" for x in warnings if isinstance(x, AccuracyWarning | LimitWarning) and str(x) != SCALED_BACK
         ]
-        return Part([study.identity(cell) for cell in cells], list(job.setups), numbers, list(dict.fromkeys(notes)))
+        return Record(
+            [study.identity(curve) for curve in curves], list(job.setups), numbers, list(dict.fromkeys(notes))
+        )
 
 
 def _on_device(found: Found, counted: dict[tuple[int, str], dict[str, Tensor]]) -> dict[str, Tensor]:
     """The fields of `Numbers` that are read from the device, all in one go."""
-    setup, outcome, link = found.setup, found.outcome, found.cell.link
+    setup, outcome, link = found.setup, found.outcome, found.curve.link
     if (id(setup), link) not in counted:
         unserved = {} if setup.serving is None else {"unserved": (~setup.serving.any(-2)).sum(-1)}
         counted[id(setup), link] = {"faint": faint_ues(setup, link).sum(-1), **unserved}

@@ -22,7 +22,7 @@ def check_vectors(name: str, x: Any, like: Tensor | None = None) -> None:
         )
 
 
-def fitted(name: str, x: Tensor, shape: tuple[int, ...], axes: str) -> Tensor:
+def broadcast(name: str, x: Tensor, shape: tuple[int, ...], axes: str) -> Tensor:
     """`x` expanded to `shape`."""
     sizes = zip(reversed(x.shape), reversed(shape), strict=False)
     if x.ndim > len(shape) or any(own != 1 and own != needed for own, needed in sizes):
@@ -43,4 +43,4 @@ def real(name: str, x: Real, like: Tensor, positive: bool = False) -> Tensor:
 def mask(serving: Tensor, shape: tuple[int, ...]) -> Tensor:
     if serving.dtype != torch.bool:
         raise InputError(f"serving must be a bool tensor, not {serving.dtype}")
-    return fitted("serving", serving, shape, "..., M, K")
+    return broadcast("serving", serving, shape, "..., M, K")

@@ -12,7 +12,7 @@ from cfbeam._numerics.blockwise import cross_gain, local_mmse, transform
 from cfbeam._numerics.checks import require
 from cfbeam._numerics.linalg import cholesky, inverse_lower, safe_sqrt
 from cfbeam.errors import InputError
-from cfbeam.functional.arguments import Real, check_vectors, fitted, mask, real
+from cfbeam.functional.arguments import Real, broadcast, check_vectors, mask, real
 from cfbeam.functional.systems import ClusterPriors, Clusters, ServedUEs, gsli_prior, joint_vectors
 
 
@@ -33,13 +33,13 @@ class Whitened:
             0 if serving is None else serving.ndim - 2,
         )
         batch = h.shape[max(h.ndim - 3 - axes, 0) : -3]
-        self.shape, self.power = h.shape, fitted("power", power, (*batch, K), "..., K")
+        self.shape, self.power = h.shape, broadcast("power", power, (*batch, K), "..., K")
         self.serving = None if serving is None else mask(serving, (*batch, M, K))
         identity = torch.eye(N, dtype=torch.complex128, device=h.device).expand(*batch, M, N, N)
-        noise = fitted("noise_power", noise, batch, "...")[..., None, None, None]
+        noise = broadcast("noise_power", noise, batch, "...")[..., None, None, None]
         self.whitener, self.noise, self.errors = identity * noise.rsqrt(), identity, None
         if error_cov is not None:
-            errors = fitted("error_cov", error_cov, (*batch, M, K, N, N), "..., M, K, N, N").to(identity.dtype)
+            errors = broadcast("error_cov", error_cov, (*batch, M, K, N, N), "..., M, K, N, N").to(identity.dtype)
             self.whitener = inverse_lower(
                 cholesky(noise * identity + (errors * self.power[..., None, :, None, None]).sum(-3))
             )
@@ -143,10 +143,10 @@ def gsli_mmse(
     if xi_mean is not None:
         batch = h_hat.shape[max(h_hat.ndim - xi_mean.ndim, 0) : -3]
     given = Whitened(
-        h_hat, fitted("power", real("power", power, h_hat), (*batch, K), "..., K"), noise_power, error_cov, serving
+        h_hat, broadcast("power", real("power", power, h_hat), (*batch, K), "..., K"), noise_power, error_cov, serving
     )
     xi = cross_gain(given.white, given.white) / len(given.white) if xi_mean is None else xi_mean
-    xi = fitted("xi_mean", xi, (*given.power.shape[:-1], M, K, K), "..., M, K, K").to(torch.complex128)
+    xi = broadcast("xi_mean", xi, (*given.power.shape[:-1], M, K, K), "..., M, K, K").to(torch.complex128)
     if given.serving is not None:
         return given.restore(ClusterPriors.of(xi, given.power, given.serving, h_hat.dtype).vectors(given.white))
     return given.restore(

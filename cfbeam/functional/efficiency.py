@@ -8,7 +8,7 @@ from torch import Tensor
 from cfbeam._numerics.blockwise import across_sums, stack_aps
 from cfbeam._numerics.linalg import abs2, diagonal, eye, safe_divide, safe_sqrt
 from cfbeam.errors import InputError, check_choice
-from cfbeam.functional.arguments import Real, check_vectors, fitted, real
+from cfbeam.functional.arguments import Real, broadcast, check_vectors, real
 from cfbeam.functional.systems import lsfd_weights
 
 
@@ -35,9 +35,9 @@ def _check(name: str, v: Tensor, h: Tensor, noise_power: Real, blocks: bool = Fa
     check_vectors(name, v, h)
     if blocks and h.ndim < 4:
         raise InputError("a UatF bound averages over a first axis of coherence blocks: give [B, ..., M, K, N]")
-    return fitted("noise_power", real("noise_power", noise_power, h, positive=True), h.shape[int(blocks) : -3], "...")[
-        ..., None
-    ]
+    return broadcast(
+        "noise_power", real("noise_power", noise_power, h, positive=True), h.shape[int(blocks) : -3], "..."
+    )[..., None]
 
 
 def uplink_sinr(
@@ -48,10 +48,10 @@ def uplink_sinr(
     W is σ²I for true channels. For MMSE estimates with `error_cov` `[..., M, K, N, N]` it gains Σ_l p_l C_l.
     """
     noise, (own, others) = _check("v", v, h, noise_power), split_gains(v, h)
-    power, v = fitted("power", real("power", power, h), own.shape, "..., K"), v.to(torch.complex128)
+    power, v = broadcast("power", real("power", power, h), own.shape, "..., K"), v.to(torch.complex128)
     unseen = noise * abs2(v).sum((-3, -1))
     if error_cov is not None:
-        errors = fitted("error_cov", error_cov, (*h.shape, h.shape[-1]), "..., M, K, N, N").to(v.dtype)
+        errors = broadcast("error_cov", error_cov, (*h.shape, h.shape[-1]), "..., M, K, N, N").to(v.dtype)
         unseen = unseen + ((v.conj() @ (errors * power[..., None, :, None, None]).sum(-3)) * v).real.sum((-3, -1))
     return safe_divide(power * abs2(own), (others * power[..., None, :]).sum(-1) + unseen)
 
@@ -79,7 +79,7 @@ def uplink_uatf_sinr(v: Tensor, h: Tensor, power: Real, noise_power: Real = 1.0,
     """
     check_choice("decoding", decoding, ("lsfd", "equal"))
     noise = _check("v", v, h, noise_power, blocks=True)
-    power = fitted("power", real("power", power, h), (*h.shape[1:-3], h.shape[-2]), "..., K")
+    power = broadcast("power", real("power", power, h), (*h.shape[1:-3], h.shape[-2]), "..., K")
     v, h = v.to(torch.complex128), h.to(torch.complex128)
     if decoding == "equal":  # one AP that has all the antennas
         v, h = stack_aps(v)[..., None, :, :], stack_aps(h)[..., None, :, :]

@@ -15,7 +15,7 @@ from cfbeam._numerics.duality import max_min, sum_rate
 from cfbeam._numerics.duality.problem import BlockProblem
 from cfbeam._numerics.linalg import abs2, safe_rsqrt
 from cfbeam.errors import AccuracyWarning, InputError, check_count
-from cfbeam.functional.arguments import Real, check_vectors, fitted, mask, real
+from cfbeam.functional.arguments import Real, broadcast, check_vectors, mask, real
 from cfbeam.functional.efficiency import split_gains
 
 _NEARLY_ZERO_FORCING = 1e13  # the SNR at which regularised ZF stands in for the pseudo-inverse
@@ -38,11 +38,11 @@ class Scaled:
         require(h.isfinite(), "the channels contain NaN or infinity")
         require((h != 0).any(-1).any(-2), "a UE has no channel at all: its h is 0 at every AP. Leave that UE out")
         (M, K, N), self.shape, self.dtype = h.shape[-3:], h.shape, h.dtype
-        limit = fitted("ap_power", real("ap_power", ap_power, h, positive=True), h.shape[:-2], "..., M")
-        noise = fitted("noise_power", real("noise_power", noise_power, h, positive=True), h.shape[:-3], "...")
+        limit = broadcast("ap_power", real("ap_power", ap_power, h, positive=True), h.shape[:-2], "..., M")
+        noise = broadcast("noise_power", real("noise_power", noise_power, h, positive=True), h.shape[:-3], "...")
         self.limit, snr = limit.reshape(-1, M), (limit / noise[..., None]).reshape(-1, M, 1, 1)
         if error_cov is not None:
-            errors = fitted("error_cov", error_cov, (*h.shape, N), "..., M, K, N, N").to(torch.complex128)
+            errors = broadcast("error_cov", error_cov, (*h.shape, N), "..., M, K, N, N").to(torch.complex128)
             error_cov = errors.reshape(-1, M, K, N, N) * snr[..., None]
         serving = None if serving is None else mask(serving, h.shape[:-1]).reshape(-1, M, K)
         self.problem = BlockProblem(h.reshape(-1, M, K, N).to(torch.complex128) * snr.sqrt(), error_cov, serving)
@@ -165,6 +165,6 @@ def wmmse(
     given = Scaled(h, ap_power, noise_power, error_cov, serving)
     if weights is not None:
         shape = (*h.shape[:-3], h.shape[-2])
-        weights = fitted("weights", real("weights", weights, h), shape, "..., K").reshape(-1, shape[-1])
+        weights = broadcast("weights", real("weights", weights, h), shape, "..., K").reshape(-1, shape[-1])
         require(weights.sum(-1) > 0, "weights must not all be 0")
     return given.restore(sum_rate.sum_rate(given.problem, weights, iterations))

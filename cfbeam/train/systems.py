@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import nn
 
-from cfbeam._commands.assembly.parts import Choice
+from cfbeam._commands.assembly.modules import Choice
 from cfbeam._commands.assembly.trials import ROLES
 from cfbeam._commands.options.common import CHOICES
 from cfbeam.errors import InputError

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from cfbeam._commands.assembly.footprint import describe_size, setup_bytes
+from cfbeam._commands.assembly.modules import Modules
 from cfbeam._commands.assembly.networks import Drop, Networks
-from cfbeam._commands.assembly.parts import Parts
 from cfbeam._commands.assembly.trials import ROLES, Trials
 from cfbeam._commands.catalog import slots
 from cfbeam._commands.catalog.fingerprint import fingerprint
@@ -44,17 +44,17 @@ class Trained(NamedTuple):
 class Task:
     def __init__(self, options: TrainingOptions, model: nn.Module | None) -> None:
         check_prelog(options.prelog)
-        self.hardware, self.networks, self.parts = Hardware.of(options), Networks(options), Parts(options)
+        self.hardware, self.networks, self.modules = Hardware.of(options), Networks(options), Modules(options)
         self.model = _model(options) if model is None else model
         if not any(weights.requires_grad for weights in self.model.parameters()):
             raise InputError(f"{options.model} has no parameters to train")
         self._check_memory(options)
-        trials = Trials(self.networks, self.parts, "training")
+        trials = Trials(self.networks, self.modules, "training")
         self.role = options.role or trials.role(options.model, self.model, schemes_only=False)
         self.options = completed(options, self.role, self.model)
         self.system, self.baselines = systems(self.options, self.role, self.model, self.networks.points[0])
-        self._load_parts()
-        for slot, name in (key for key in self.parts.written if key[0] != "estimator"):
+        self._load_modules()
+        for slot, name in (key for key in self.modules.written if key[0] != "estimator"):
             trials.check(slot, name, self.role if name == MODEL else None)
         self.one_by_one, self.examples = trials.one_by_one, Examples(self.networks, options.validation_setups)
         self._check_systems()
@@ -74,22 +74,22 @@ class Task:
             )
             self.hardware.require(needed, f"a training step with {describe_size(point)}")
 
-    def _load_parts(self) -> None:
+    def _load_modules(self) -> None:
         key = (ROLES[self.role], MODEL)
-        self.parts.written[key], self.parts.loaded[key] = (
+        self.modules.written[key], self.modules.loaded[key] = (
             self.model,
-            slots.fitted(key[0], self.options.model, self.model),
+            slots.adapted(key[0], self.options.model, self.model),
         )
         for system in (self.system, *self.baselines.values()):
             for slot, name in (("schemes", system.scheme), *system.choice._asdict().items()):
-                if slot in slots.SLOTS and name not in (None, MODEL) and (module := self.parts.get(slot, name)):
+                if slot in slots.SLOTS and name not in (None, MODEL) and (module := self.modules.get(slot, name)):
                     module.requires_grad_(False)
 
     def _check_systems(self) -> None:
         assert self.options.link
         for system in (self.system, *self.baselines.values()):
             for name in self.networks.channels:
-                self.parts.resolve(
+                self.modules.resolve(
                     system.choice,
                     system.scheme,
                     self.options.link,
@@ -98,7 +98,7 @@ class Task:
                 )
 
     def move_to(self, device: torch.device) -> None:
-        for module in self.parts.modules():
+        for module in self.modules.all():
             module.to(device)
 
     def _blocks(self, stream: str) -> int:
@@ -110,22 +110,22 @@ class Task:
         self, system: System, stream: str, group: Group, row: int | None, device: torch.device
     ) -> tuple[Tensor, Tensor]:
         """The SE and the served UEs of a whole group, or of one of its examples without a batch axis."""
-        point, name, link, parts = self.networks.points[group.point], group.channel, self.options.link, self.parts
+        point, name, link, modules = self.networks.points[group.point], group.channel, self.options.link, self.modules
         drop, blocks = (
             Drop(self.networks, point, group.setups if row is None else group.setups[row], stream, device),
             self._blocks(stream),
         )
         assert link
-        channel, scheme = drop.channel(name), parts.get("schemes", system.scheme)
-        choice = parts.resolve(system.choice, system.scheme, link, (name, channel), point)
-        setup = drop.setup(name, *parts.rules(choice), link, isinstance(scheme, SmallCell))
+        channel, scheme = drop.channel(name), modules.get("schemes", system.scheme)
+        choice = modules.resolve(system.choice, system.scheme, link, (name, channel), point)
+        setup = drop.setup(name, *modules.rules(choice), link, isinstance(scheme, SmallCell))
         soft = stream == "training" and ROLES[self.role] in ("pilot_assignment", "clustering")
         if isinstance(channel, SampledChannel) and stream == "training":
             channel.samples = channel.samples[
                 self.examples.shuffled(group.examples[row or 0], len(channel.samples))[:blocks]
             ]
         generators = drop.generators("draws", group.examples if row is None else group.examples[row])
-        outcome = parts.simulation(choice, channel, (link,), blocks)(
+        outcome = modules.simulation(choice, channel, (link,), blocks)(
             setup if soft else setup.rounded(), scheme, generators
         )
         return outcome.se[link], setup.served.any(-2)

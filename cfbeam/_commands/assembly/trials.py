@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from cfbeam._commands.assembly.modules import Choice, Modules
 from cfbeam._commands.assembly.networks import Drop, Networks
-from cfbeam._commands.assembly.parts import Choice, Parts
 from cfbeam._commands.catalog.slots import SLOTS, declared_slot
 from cfbeam._commands.options.common import SAMPLES, SNAPSHOTS
 from cfbeam._numerics.checks import collected_warnings
@@ -61,8 +61,8 @@ class Trials:
         one_by_one: the slots and names of the modules that need one setup at a time.
     """
 
-    def __init__(self, networks: Networks, parts: Parts, stream: str) -> None:
-        self.networks, self.parts, self.notes = networks, parts, list[str]()
+    def __init__(self, networks: Networks, modules: Modules, stream: str) -> None:
+        self.networks, self.modules, self.notes = networks, modules, list[str]()
         self.one_by_one: set[tuple[str, str]] = set()
         point, file = max(networks.points, key=lambda scenario: scenario.aps), networks.file
         self.single = Drop(networks, point, 0, stream)
@@ -84,9 +84,9 @@ class Trials:
                     part.training = training
 
     def _statistics(self, drop: Drop, channel: str) -> Statistics:
-        name = "perfect" if channel == SNAPSHOTS else self.parts.options.estimator[0]
-        dtype = getattr(torch, self.parts.options.dtype)
-        return self.parts.get("estimator", name).statistics(
+        name = "perfect" if channel == SNAPSHOTS else self.modules.options.estimator[0]
+        dtype = getattr(torch, self.modules.options.dtype)
+        return self.modules.get("estimator", name).statistics(
             drop.setup(channel).normalized(), drop.channel(channel), dtype
         )
 
@@ -131,9 +131,9 @@ class Trials:
 
     def check(self, slot: str, name: str, role: str | None = None) -> None:
         """Refuse a module whose output has the wrong form, or whose claim to be local is false."""
-        module = self.parts.written[slot, name]
+        module = self.modules.written[slot, name]
         if slot == "schemes" and (role or self.role(name, module, schemes_only=True)) == "precoder":
-            self.parts.loaded[slot, name] = as_precoder(module)
+            self.modules.loaded[slot, name] = as_precoder(module)
         with self._quietly(module):
             for channel in self.networks.channels:
                 try:
@@ -148,10 +148,10 @@ class Trials:
             )
 
     def _try(self, slot: str, name: str, channel: str) -> bool:
-        module = self.parts.loaded[slot, name]
+        module = self.modules.loaded[slot, name]
         if slot == "schemes" and not isinstance(module, Precoder):
             return self._try_combiner(name, module, channel)
-        if isinstance(self.parts.written[slot, name], UplinkPower):
+        if isinstance(self.modules.written[slot, name], UplinkPower):
             alone = module(self._statistics(self.single, channel))
             return self.pair is not None and _agree(
                 lambda: module(self._statistics(self.pair or self.single, channel))[0], alone
@@ -161,9 +161,9 @@ class Trials:
             choice = Choice("perfect" if channel == SNAPSHOTS else "mmse")._replace(
                 **{} if slot == "schemes" else {slot: name}
             )
-            simulation = self.parts.simulation(choice, drop.channel(channel), ("downlink",), 2)
+            simulation = self.modules.simulation(choice, drop.channel(channel), ("downlink",), 2)
             simulation(
-                drop.setup(channel, *self.parts.rules(choice)).rounded(),
+                drop.setup(channel, *self.modules.rules(choice)).rounded(),
                 module if slot == "schemes" else MaximumRatio(),
             )
 
@@ -171,7 +171,7 @@ class Trials:
         if together is not None and _attempt(lambda: run(self.single)) is not None:
             plain = (
                 ""
-                if declared_slot(self.parts.written[slot, name]) or slot == "schemes"
+                if declared_slot(self.modules.written[slot, name]) or slot == "schemes"
                 else f"it is not a subclass of {SLOTS[slot].bases[0].__name__}, so it was given gains [..., M, K]: "
             )
             raise together if isinstance(together, InputError) else InputError(plain + _cause(together)) from together

@@ -85,7 +85,7 @@ def declared_slot(module: nn.Module) -> str | None:
     return next((name for name, slot in SLOTS.items() if isinstance(module, slot.bases)), None)
 
 
-def fitted(slot: str, name: str, module: Any) -> Any:
+def adapted(slot: str, name: str, module: Any) -> Any:
     """`module` in the form that the slot calls."""
     if module is None:
         return None

@@ -5,13 +5,13 @@ import json
 from dataclasses import fields
 from typing import Any
 
+from cfbeam._commands.assembly.modules import Choice, Modules
 from cfbeam._commands.assembly.networks import Networks
-from cfbeam._commands.assembly.parts import Choice, Parts
 from cfbeam._commands.options.common import CHOICES, SIZES, SWEPT
 from cfbeam.combiners.base import as_combiner
 from cfbeam.errors import InputError, unknown
 from cfbeam.evaluate.options import EvaluationOptions
-from cfbeam.evaluate.study import Cell, Point
+from cfbeam.evaluate.study import Curve, Point
 from cfbeam.io.settings import key_name
 from cfbeam.network.scenario import Scenario
 from cfbeam.precoding.base import Precoder
@@ -36,8 +36,8 @@ def point_of(scenario: Scenario, options: EvaluationOptions) -> Point:
     )
 
 
-def refuse_idle_options(options: EvaluationOptions, parts: Parts) -> None:
-    schemes = {name: parts.get("schemes", name) for name in options.schemes}
+def refuse_idle_options(options: EvaluationOptions, modules: Modules) -> None:
+    schemes = {name: modules.get("schemes", name) for name in options.schemes}
     precoders = [name for name, scheme in schemes.items() if isinstance(scheme, Precoder)]
     local = [as_combiner(scheme).local for name, scheme in schemes.items() if name not in precoders]
     if precoders and "downlink" not in options.link:
@@ -60,34 +60,34 @@ def refuse_idle_options(options: EvaluationOptions, parts: Parts) -> None:
             raise InputError(f"--{name.replace('_', '-')} {value} is for {reason}")
 
 
-def list_cells(options: EvaluationOptions, networks: Networks, parts: Parts) -> list[Cell]:
+def list_curves(options: EvaluationOptions, networks: Networks, modules: Modules) -> list[Curve]:
     """Every combination that applies. A scheme, or a value, for which none does is refused with the reason."""
     asked = [Choice(*values) for values in itertools.product(*(getattr(options, name) or (None,) for name in CHOICES))]
-    channels, curves = {name: networks.channel(name) for name in networks.channels}, []
+    channels, kinds = {name: networks.channel(name) for name in networks.channels}, []
     refused: dict[tuple[str, Any], InputError] = {}
     possible: set[tuple[str, Any]] = set()
     for link, channel, scheme in itertools.product(options.link, channels.items(), options.schemes):
-        if link == "uplink" and isinstance(parts.get("schemes", scheme), Precoder):
+        if link == "uplink" and isinstance(modules.get("schemes", scheme), Precoder):
             continue
         found, errors = [], []
         for choice in asked:
             try:
-                found.append(parts.resolve(choice, scheme, link, channel, networks.points[0]))
+                found.append(modules.resolve(choice, scheme, link, channel, networks.points[0]))
                 possible |= set(choice._asdict().items())
             except InputError as error:
                 errors.append(error)
                 refused |= dict.fromkeys(choice._asdict().items(), error)
         if not found:
             raise errors[0]
-        curves += [(channel[0], scheme, link, choice) for choice in dict.fromkeys(found)]
+        kinds += [(channel[0], scheme, link, choice) for choice in dict.fromkeys(found)]
     for setting in refused.keys() - possible:
         raise refused[setting]
-    return [Cell(point, *curve) for point in range(len(networks.points)) for curve in curves]
+    return [Curve(point, *kind) for point in range(len(networks.points)) for kind in kinds]
 
 
-def varying_settings(options: EvaluationOptions, cells: list[Cell]) -> list[str]:
+def varying_settings(options: EvaluationOptions, curves: list[Curve]) -> list[str]:
     """Those with several values, and the downlink bound where it differs by default."""
-    bounds = {cell.choice.downlink_bound for cell in cells} - {None}
+    bounds = {curve.choice.downlink_bound for curve in curves} - {None}
     return [
         name for name in CHOICES if len(getattr(options, name)) > 1 or (name == "downlink_bound" and len(bounds) > 1)
     ]

@@ -40,7 +40,7 @@ class Choice(NamedTuple):
         return None if any(a and b and a != b for a, b in pairs) else Choice(*(a or b for a, b in pairs))
 
 
-class Parts:
+class Modules:
     """Each slot's modules by name, loaded when first asked for.
 
     Attributes:
@@ -49,17 +49,17 @@ class Parts:
 
     def __init__(self, options: Options, given: Mapping[tuple[str, str], nn.Module] | None = None) -> None:
         self.options, self.written = options, dict(given or {})
-        self.loaded: dict[tuple[str, str], Any] = {key: slots.fitted(*key, x) for key, x in self.written.items()}
+        self.loaded: dict[tuple[str, str], Any] = {key: slots.adapted(*key, x) for key, x in self.written.items()}
 
     def get(self, slot: str, name: str | None) -> Any:
         if name is not None and (slot, name) not in self.loaded:
             module = slots.load(slot, name)
-            self.loaded[slot, name] = slots.fitted(slot, name, module)
+            self.loaded[slot, name] = slots.adapted(slot, name, module)
             if not slots.is_built_in(slot, name):
                 self.written[slot, name] = module
         return None if name is None else self.loaded[slot, name]
 
-    def modules(self) -> Iterator[nn.Module]:
+    def all(self) -> Iterator[nn.Module]:
         return (module for module in self.loaded.values() if module is not None)
 
     def fingerprints(self) -> dict[str, str]:
