@@ -105,7 +105,9 @@ def _run(options: LabelOptions, verbose: bool = True) -> Path:
     if out is None or out.suffix.lower() not in (".npz", ".mat") or out.is_dir():
         raise InputError(f"--out must name a file that ends in .npz or .mat, not {out}")
     plan = _plan(options)
-    point, file, matlab = plan.networks.points[0], plan.networks.file, out.suffix.lower() == ".mat"
+    point = plan.networks.points[0]
+    file = plan.networks.file
+    matlab = out.suffix.lower() == ".mat"
     table = 8.0 * plan.setups * point.arrays[0] * point.ues
     if matlab and table > _MAT_BYTES:
         raise InputError(

@@ -26,7 +26,8 @@ from cfbeam.evaluate import evaluate
 PAPER_JOB = "--channel rician-random --link uplink"
 TRAINING = "--model learned --aps 16 --ues 8 --antennas 2 --pilots 4 --batch 32 --validation-setups 1 --baselines mr"
 RELEASE = "26d1916"  # cfbeam 0.1
-RANDOM, RAYLEIGH = cfbeam.RicianChannel("random"), cfbeam.RayleighChannel()
+RANDOM = cfbeam.RicianChannel("random")
+RAYLEIGH = cfbeam.RayleighChannel()
 GRADIENT = """
 import sys, torch, cfbeam
 setup = cfbeam.Scenario.paper().sample(torch.Generator().manual_seed(0)).normalized().to(sys.argv[2])
@@ -57,7 +58,9 @@ def gflop(M: int = 80, K: int = 40, N: int = 4) -> float:
 class Benchmark(Clock):
     def __init__(self, device: str, rounds: int, yardstick: Path | None, release: Path | None, scratch: Path) -> None:
         super().__init__(device, rounds)
-        self.yardstick, self.given_release, self.scratch = yardstick, release, scratch
+        self.yardstick = yardstick
+        self.given_release = release
+        self.scratch = scratch
         self.setup = cfbeam.Scenario.paper().sample(rng()).normalized().to(device)
 
     def compile_kernels(self) -> None:
@@ -85,7 +88,8 @@ class Benchmark(Clock):
         return folder
 
     def release(self) -> None:
-        old, book = self.old, "--config experiments/book_100x4.yaml"
+        old = self.old
+        book = "--config experiments/book_100x4.yaml"
         contests = {
             "the paper's job": (self.seconds(PAPER_JOB, 42), self.seconds(PAPER_JOB, 42, old)),
             "book_100x4.yaml": (self.seconds(book, 10), self.seconds(book, 6, old)),
@@ -109,7 +113,8 @@ class Benchmark(Clock):
             )
             return self.timed(work, warm_up=False)
 
-        three, ratios = ["c-mmse", "l-mmse", "gsli-mmse"], []
+        three = ["c-mmse", "l-mmse", "gsli-mmse"]
+        ratios = []
         for turn in range(self.rounds):
             run(self.scratch / f"grown{turn}", three)()
             added = run(self.scratch / f"grown{turn}", [*three, "fixed-alpha"])()
@@ -125,7 +130,9 @@ class Benchmark(Clock):
         def against_cvxpy(aps: int, ues: int) -> None:
             from convex import max_min_precoding
 
-            h, found, olp = snapshots(aps, ues), list[float](), cfbeam.functional.olp
+            h = snapshots(aps, ues)
+            found = list[float]()
+            olp = cfbeam.functional.olp
             solver = self.timed(lambda: found.append(max_min_precoding(h[len(found)].cpu(), TOLERANCE)), warm_up=False)
             ours, single, theirs = self.medians(self.timed(partial(olp, h)), self.timed(partial(olp, h[0])), solver)
             print(f"olp at {aps}x{ues}: {1000 * ours / len(h):.2f} ms per snapshot, {1000 * single:.0f} ms unbatched")
@@ -140,11 +147,13 @@ class Benchmark(Clock):
 
     @torch.no_grad()
     def ngo(self) -> None:
-        setups, mr = cfbeam.Scenario.three_slope().sample(rng(), setups=32).to(self.device), cfbeam.MaximumRatio()
+        setups = cfbeam.Scenario.three_slope().sample(rng(), setups=32).to(self.device)
+        mr = cfbeam.MaximumRatio()
         simulation = partial(
             cfbeam.Simulation, RAYLEIGH, decoding="equal", downlink_power=cfbeam.PowerSplit("estimate")
         )
-        exact, drawn = simulation(moments="closed-form"), simulation()
+        exact = simulation(moments="closed-form")
+        drawn = simulation()
         closed, single, sampled = self.medians(
             self.timed(partial(exact, setups, mr), 5),
             self.timed(partial(exact, setups[0], mr), 20),
@@ -160,7 +169,8 @@ class Benchmark(Clock):
             return 2 ** (run(setups, mr).se["downlink"].amin(-1) / setups.prelog) - 1
 
         fair = simulation(moments="closed-form", links=["downlink"], downlink_power=cfbeam.MaxMinDownlink())
-        start, found = worst(exact).tolist(), list[float]()
+        start = worst(exact).tolist()
+        found = list[float]()
         solver = self.timed(
             lambda: found.append(max_min_power(setups[len(found)].to("cpu"), start[len(found)], TOLERANCE)),
             warm_up=False,
@@ -182,7 +192,8 @@ class Benchmark(Clock):
         return {name: partial(_printed_seconds, script) for name, script in scripts.items()}
 
     def paper(self) -> None:
-        matrix, baselines = torch.randn(2048, 2048, dtype=torch.complex64, device=self.device), self.baselines()
+        matrix = torch.randn(2048, 2048, dtype=torch.complex64, device=self.device)
+        baselines = self.baselines()
         uplink, both, unfused, gemm, *slow = self.medians(
             self.seconds(PAPER_JOB, 42),
             self.seconds("--channel rician-random", 42),
@@ -207,7 +218,8 @@ class Benchmark(Clock):
 
     def memory(self) -> None:
         base = self.command(PAPER_JOB, 10).gib
-        setups, blocks = self.command(PAPER_JOB, 100).gib, self.command(f"{PAPER_JOB} --realizations 10000", 10).gib
+        setups = self.command(PAPER_JOB, 100).gib
+        blocks = self.command(f"{PAPER_JOB} --realizations 10000", 10).gib
         print(f"peak memory: {base:.2f} GiB; {setups / base:.2f}x at 10x setups, {blocks / base:.2f}x at 10x blocks")
 
     @torch.no_grad()
@@ -217,12 +229,11 @@ class Benchmark(Clock):
         from sionna.phy.mimo import lmmse_matrix
 
         csi = cfbeam.MMSEEstimator()(RANDOM(self.setup, 32))
-        known, amplitude = csi.statistics, csi.statistics.cast(self.setup.power.sqrt())
-        plain_H, white_H, W = (
-            (csi.h_hat.mT * amplitude).contiguous(),
-            (csi.white.mT * amplitude).contiguous(),
-            known.cast(known.W),
-        )
+        known = csi.statistics
+        amplitude = csi.statistics.cast(self.setup.power.sqrt())
+        plain_H = (csi.h_hat.mT * amplitude).contiguous()
+        white_H = (csi.white.mT * amplitude).contiguous()
+        W = known.cast(known.W)
 
         def from_scratch(combiner: cfbeam.Combiner) -> object:
             return combiner(cfbeam.Estimate(known, csi.h_hat))
@@ -233,7 +244,8 @@ class Benchmark(Clock):
             (cfbeam.CentralizedMMSE(), stacked, torch.block_diag(*W)),
         ]
         for combiner, (H, white), noise in cases:
-            prepared, identity = combiner.prepare(known), torch.eye(len(noise[0]), dtype=H.dtype, device=H.device)
+            prepared = combiner.prepare(known)
+            identity = torch.eye(len(noise[0]), dtype=H.dtype, device=H.device)
             ours: list[Callable[[], object]] = [
                 partial(combiner.combine, csi, prepared),
                 partial(from_scratch, combiner),
@@ -267,7 +279,8 @@ class Benchmark(Clock):
         print(f"  peak memory: {few:.2f} GiB; {many / few:.2f}x at 10x blocks")
 
     def power(self) -> None:
-        flags, baselines = "--channel rician-fixed --link downlink --downlink-power sum-se", self.baselines()
+        flags = "--channel rician-fixed --link downlink --downlink-power sum-se"
+        baselines = self.baselines()
         search, *slow = self.medians(self.seconds(flags, 6), *baselines.values())
         for name, seconds in zip(baselines, slow, strict=True):
             print(f"sum-se downlink, three schemes: {search:.1f} s per setup, {search / seconds:.2f}x that of {name}")

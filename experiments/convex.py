@@ -27,14 +27,14 @@ def _bisect(constraints: list[Any], amplitude: Any, slack: Any, low: float, high
 
 def max_min_precoding(h: Any, tolerance: float) -> float:
     """The best worst SINR for one snapshot `h` `[M, K, N]`, with the noise and the limits at 1."""
-    (M, K, N), H = h.shape, h.mT.flatten(0, 1).numpy()
-    real, imaginary, amplitude, slack = (
-        cvxpy.Variable((M * N, K)),
-        cvxpy.Variable((M * N, K)),
-        cvxpy.Variable(),
-        cvxpy.Parameter(nonneg=True),
-    )
-    gains, others = [H.real.T @ real + H.imag.T @ imaginary, H.real.T @ imaginary - H.imag.T @ real], 1 - np.eye(K)
+    M, K, N = h.shape
+    H = h.mT.flatten(0, 1).numpy()
+    real = cvxpy.Variable((M * N, K))
+    imaginary = cvxpy.Variable((M * N, K))
+    amplitude = cvxpy.Variable()
+    slack = cvxpy.Parameter(nonneg=True)
+    gains = [H.real.T @ real + H.imag.T @ imaginary, H.real.T @ imaginary - H.imag.T @ real]
+    others = 1 - np.eye(K)
     disturbance = cvxpy.hstack([*(cvxpy.multiply(others, part) for part in gains), np.ones((K, 1))])
     per_ap = cvxpy.reshape(cvxpy.hstack([real, imaginary]), (M, 2 * N * K), order="C")
     constraints = [
@@ -48,14 +48,14 @@ def max_min_precoding(h: Any, tolerance: float) -> float:
 def max_min_power(setup: cfbeam.Setup, low: float, tolerance: float) -> float:
     """The best worst downlink SINR under MR for one setup with N = 1, in the form of Ngo et al. `low` is feasible."""
     setup = setup.normalized()
-    beta, same, energy = setup.gain.numpy(), setup.pilot_overlap.numpy(), setup.pilot_energy.numpy()
+    beta = setup.gain.numpy()
+    same = setup.pilot_overlap.numpy()
+    energy = setup.pilot_energy.numpy()
     a = (setup.downlink_limit * energy * beta**2 / ((energy * beta) @ same + 1)) ** 0.5
-    x, load, amplitude, slack = (
-        cvxpy.Variable(beta.shape),
-        cvxpy.Variable(setup.aps),
-        cvxpy.Variable(),
-        cvxpy.Parameter(nonneg=True),
-    )
+    x = cvxpy.Variable(beta.shape)
+    load = cvxpy.Variable(setup.aps)
+    amplitude = cvxpy.Variable()
+    slack = cvxpy.Parameter(nonneg=True)
     constraints = [cvxpy.SOC(load, x, axis=1), load <= amplitude]
     for k in range(setup.ues):
         sharers = [a[:, k] @ x[:, l] for l in np.flatnonzero(same[k]) if l != k]

@@ -45,7 +45,8 @@ def run(folder: Path, case: dict[str, Any], **options: Any) -> Results:
 
 
 def row(case: dict[str, Any], channel: str, ours: Array, references: list[Array]) -> None:
-    mean, gains = mean_interval(ours), [gain_interval(ours, reference) for reference in references]
+    mean = mean_interval(ours)
+    gains = [gain_interval(ours, reference) for reference in references]
     size = ", ".join(str(value) for name, value in case.items() if name != "setups")
     cells = [f"{gain.value:+.2f} ± {gain.half_width:.2f}" for gain in gains]
     print(f"| {' | '.join([size, channel, f'{mean.value:.2f}', *cells])} |", flush=True)

@@ -35,10 +35,16 @@ def uplink_se(setup: cfbeam.Setup, blocks: int, schemes: tuple[str, ...]) -> lis
     """Uplink SE `[K]` per scheme, for random LoS phases, in complex64."""
     channel = cfbeam.RicianChannel("random")
     statistics = cfbeam.MMSEEstimator().statistics(setup.normalized(), channel)
-    setup, single, xi = statistics.setup, statistics.cast, statistics.xi_mean
-    W, W_inverse, power = single(statistics.W), single(statistics.W.inverse()), single(setup.power)
-    others, W_all = single(xi.sum(0) - xi + (1 / setup.power).diag()), torch.block_diag(*W)
-    root, los = single(torch.linalg.cholesky(setup.R)), single(setup.los)
+    setup = statistics.setup
+    single = statistics.cast
+    xi = statistics.xi_mean
+    W = single(statistics.W)
+    W_inverse = single(statistics.W.inverse())
+    power = single(setup.power)
+    others = single(xi.sum(0) - xi + (1 / setup.power).diag())
+    W_all = torch.block_diag(*W)
+    root = single(torch.linalg.cholesky(setup.R))
+    los = single(setup.los)
     assert statistics.pilot_whitener is not None and setup.tau_p == 1
     gain = single(statistics.factor @ statistics.pilot_whitener)
     amplitude = power.sqrt()[:, None]
@@ -52,11 +58,14 @@ def uplink_se(setup: cfbeam.Setup, blocks: int, schemes: tuple[str, ...]) -> lis
         H = (direct + torch.einsum("mkij,bmj->bmki", gain, received)).mT.contiguous()
         for at, name in enumerate(schemes):
             if name == "c-mmse":  # one AP that has all the antennas
-                V, truth = local_mmse(H.flatten(1, 2)[:, None], W_all, power), h.flatten(1, 2)[:, None]
+                V = local_mmse(H.flatten(1, 2)[:, None], W_all, power)
+                truth = h.flatten(1, 2)[:, None]
             else:
-                V, truth = local_mmse(H, W, power) if name == "l-mmse" else gsli_mmse(H, W_inverse, others), h
+                V = local_mmse(H, W, power) if name == "l-mmse" else gsli_mmse(H, W_inverse, others)
+                truth = h
             mean, second = uatf_sums(V, truth)
-            means[at], seconds[at] = means[at] + mean / blocks, seconds[at] + second / blocks
+            means[at] = means[at] + mean / blocks
+            seconds[at] = seconds[at] + second / blocks
     shares = [torch.linalg.vecdot(m, torch.linalg.solve(s, m)).real for m, s in zip(means, seconds, strict=True)]
     return [-setup.prelog * (1 - share).log2() for share in shares]
 

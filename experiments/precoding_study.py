@@ -18,7 +18,8 @@ import cfbeam
 from cfbeam import functional as F
 from cfbeam.evaluate.styles import STYLE
 
-SNAPSHOTS, ROUNDS = 64, (1, 2, 3, 5, 7, 10, 14, 20, 30, 50)
+SNAPSHOTS = 64
+ROUNDS = (1, 2, 3, 5, 7, 10, 14, 20, 30, 50)
 CLUSTERED = "urban-micro, 40, 40, 1 at 20 W, 5 APs per UE"
 CASES: dict[str, tuple[str, dict[str, Any]]] = {
     "urban-micro, 32, 9, 1": ("urban-micro", {"aps": 32, "ues": 9, "antennas": 1}),
@@ -66,7 +67,9 @@ def table(goal: str, cases: dict[str, Tensor]) -> None:
         gain = h.abs().square().sum(-1)
         serving = gain >= gain.topk(5, -2).values[:, -1:] if case == CLUSTERED else None
         run = partial(measure, h=h, reduce=reduce, serving=serving)
-        best, (time, learned), (five_time, five) = run(optimiser)[1], run(cfbeam.load_model(name)), run(plain(5))
+        best = run(optimiser)[1]
+        time, learned = run(cfbeam.load_model(name))
+        five_time, five = run(plain(5))
         rounds = max(round(5 * time / five_time), 5)
         shares = [f"{100 * x / best:.1f}" for x in (learned, five, run(plain(rounds))[1])]
         print(f"| {case} | {best:.3g} | {shares[0]} | {shares[1]} | {shares[2]} ({rounds}) |", flush=True)

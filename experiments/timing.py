@@ -30,7 +30,8 @@ class Run(NamedTuple):
 
 class Clock:
     def __init__(self, device: str, rounds: int) -> None:
-        self.device, self.rounds = device, rounds
+        self.device = device
+        self.rounds = rounds
 
     def timed(self, work: Callable[[], object], repeats: int = 1, warm_up: bool = True) -> Timer:
         def measure() -> float:

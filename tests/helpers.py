@@ -39,7 +39,8 @@ def paper_schemes():
 
 def random_setup(aps=4, ues=5, antennas=2, tau_p=2, seed=0, clusters=False, batch=()):
     """A normalised setup of moderate SNR that owes nothing to the scenarios."""
-    generator, size = rng(seed), (*batch, aps, ues)
+    generator = rng(seed)
+    size = (*batch, aps, ues)
     scale = 0.5 + 2 * torch.rand(*size, 1, dtype=torch.float64, generator=generator)
     root = scale[..., None] * torch.randn(*size, antennas, antennas, dtype=DOUBLE, generator=generator)
     los = 1.5 * scale * torch.randn(*size, antennas, dtype=DOUBLE, generator=generator)

@@ -49,7 +49,8 @@ class Matched(torch.nn.Module):
 
     def __init__(self, scale=1.0):
         super().__init__()
-        self.scale, self.exponent = scale, torch.nn.Parameter(torch.tensor(0.2))
+        self.scale = scale
+        self.exponent = torch.nn.Parameter(torch.tensor(0.2))
 
     def forward(self, h):
         return self.scale * h / torch.linalg.vector_norm(h, dim=(1, 3), keepdim=True) ** self.exponent
@@ -60,7 +61,8 @@ class Shares(torch.nn.Module):
 
     def __init__(self, exponent=2.0, flaw=None):
         super().__init__()
-        self.exponent, self.flaw = torch.nn.Parameter(torch.tensor(exponent)), flaw
+        self.exponent = torch.nn.Parameter(torch.tensor(exponent))
+        self.flaw = flaw
 
     def forward(self, gain):
         shares = (self.exponent * gain.log()).softmax(-1)

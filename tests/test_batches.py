@@ -20,8 +20,10 @@ def se(outcomes):
 
 @pytest.mark.parametrize("name", ["paper", "urban-micro", "three-slope"])
 def test_a_drawn_batch_is_a_sequence_of_setups(name):
-    scenario, generator = Scenario.named(name, aps=5, ues=4, pilots=2), rng()
-    setups, singles = scenario.sample(rng(), setups=6), [scenario.sample(generator) for _ in range(6)]
+    scenario = Scenario.named(name, aps=5, ues=4, pilots=2)
+    generator = rng()
+    setups = scenario.sample(rng(), setups=6)
+    singles = [scenario.sample(generator) for _ in range(6)]
     for batched, single in zip(setups, singles, strict=True):
         close(batched.R, single.R)
         assert torch.equal(batched.pilots, single.pilots)
@@ -92,10 +94,8 @@ class Dropped(own_models.Tilted):
     "scheme", [cfbeam.GSLIMMSE(), cfbeam.CentralizedMMSE(), cfbeam.TeamMMSE(32), cfbeam.RZF(), Dropped()], ids=type
 )
 def test_replayed_gradients_equal_those_of_plain_autograd(scheme, estimator):
-    setup, simulation = (
-        random_setup(),
-        Simulation(RANDOM, estimator=ESTIMATORS[estimator], blocks=50, chunk=12, dtype=DOUBLE),
-    )
+    setup = random_setup()
+    simulation = Simulation(RANDOM, estimator=ESTIMATORS[estimator], blocks=50, chunk=12, dtype=DOUBLE)
 
     def total(R, power):
         torch.manual_seed(0)
@@ -133,7 +133,8 @@ def test_a_replay_uses_the_weights_that_functional_call_lent():
 @pytest.mark.parametrize("scheme", [cfbeam.GSLIMMSE(), cfbeam.CentralizedMMSE(), own_models.Tilted()], ids=type)
 def test_what_is_kept_for_the_backward_pass_does_not_grow_with_the_blocks(scheme):
     def kept(blocks):
-        setup, sizes = random_setup(), []
+        setup = random_setup()
+        sizes = []
         with torch.autograd.graph.saved_tensors_hooks(lambda x: sizes.append(x.numel()) or x, lambda x: x):
             Simulation(RANDOM, blocks=blocks, chunk=32)(setup.replace(R=setup.R.requires_grad_()), scheme)
         return sum(sizes)

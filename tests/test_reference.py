@@ -10,7 +10,8 @@ import cfbeam
 
 @pytest.fixture(scope="module", params=CASES)
 def case(request):
-    given, expected = arrays(f"{request.param}.npz"), arrays(f"{request.param}_expected.npz")
+    given = arrays(f"{request.param}.npz")
+    expected = arrays(f"{request.param}_expected.npz")
     setup = cfbeam.Setup(**{name: x if x.ndim else x.item() for name, x in given.items()})
     random = expected["channel"] == "rician-random"
     h = cfbeam.Channels(
@@ -31,7 +32,8 @@ def test_estimates_and_combiners(case):
 
 def test_sample_se(case):
     h, csi, expected = case
-    local, central = cfbeam.LocalMMSE()(csi), cfbeam.CentralizedMMSE()(csi)
+    local = cfbeam.LocalMMSE()(csi)
+    central = cfbeam.CentralizedMMSE()(csi)
     ours = {
         "l_mmse_lsfd": cfbeam.UplinkSE()(local, h),
         "l_mmse_equal": cfbeam.UplinkSE("equal")(local, h),
@@ -64,7 +66,8 @@ def test_limits_and_closed_forms(case):
 
 @pytest.fixture(scope="module")
 def book():
-    workspace, expected = scipy.io.loadmat(REFERENCE / "book_clusters.mat"), arrays("book_clusters_expected.npz")
+    workspace = scipy.io.loadmat(REFERENCE / "book_clusters.mat")
+    expected = arrays("book_clusters_expected.npz")
     R = torch.from_numpy(workspace["R"]).permute(2, 3, 0, 1)
     pilots = torch.from_numpy(workspace["pilotIndex"][:, 0]).long() - 1
     serving = torch.from_numpy(workspace["D"]) > 0

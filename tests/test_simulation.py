@@ -37,7 +37,8 @@ def test_the_tuned_and_general_paths_agree(channel, estimator):
 
 
 def test_on_the_same_estimates_the_shortcuts_are_exact():
-    setup, channel = random_setup(), CHANNELS["rician-random"]
+    setup = random_setup()
+    channel = CHANNELS["rician-random"]
     statistics = cfbeam.MMSEEstimator().statistics(setup, channel, DOUBLE)
     (csi,) = (chunk.csi for chunk in Draws(statistics, 50, Seeds.drawn(rng(), setup.batch_shape).derive("score")))
     central, local, _ = table(setup, channel, blocks=50, dtype=DOUBLE)
@@ -53,7 +54,8 @@ def test_samples_with_dependent_aps_follow_the_literal_bounds(decoding):
     channel = cfbeam.SampledChannel(1e-6 * (h.h + h.h[:, :1]), noise_power=1e-12)
     setup = channel.setup(setup.pilots, setup.power, tau_p=2, serving=setup.serving)
     h = h.h + h.h[:, :1]
-    v, p = h * setup.serving[..., None], setup.power
+    v = h * setup.serving[..., None]
+    p = setup.power
     ((uplink, downlink),) = table(
         setup,
         channel,
@@ -63,13 +65,12 @@ def test_samples_with_dependent_aps_follow_the_literal_bounds(decoding):
         decoding=decoding,
         dtype=DOUBLE,
     )
-    g, norm = torch.einsum("bmkn,bmln->bklm", v.conj(), h), v.abs().square().sum(-1).mean(0)
+    g = torch.einsum("bmkn,bmln->bklm", v.conj(), h)
+    norm = v.abs().square().sum(-1).mean(0)
     for k in range(5):
         aps = setup.serving[:, k]
-        theta, mean = (
-            torch.einsum("bli,blj->lij", g[:, k][..., aps], g[:, k][..., aps].conj()) / 1500,
-            g[:, k, k].mean(0)[aps],
-        )
+        theta = torch.einsum("bli,blj->lij", g[:, k][..., aps], g[:, k][..., aps].conj()) / 1500
+        mean = g[:, k, k].mean(0)[aps]
         full, near = (
             (weight[:, None, None] * theta).sum(0) + norm[aps, k].diag() for weight in (p, p * setup.neighbours[k])
         )
@@ -104,7 +105,8 @@ def test_the_general_path_in_physical_units(combiner):
 @pytest.mark.parametrize("seed", range(30))
 def test_extreme_networks_are_finite_and_match_double_precision(seed):
     pick = np.random.default_rng(seed).choice
-    ues, power = pick([1, 2, 9]), 0.2 * 10 ** (pick([-40, 0, 20, 60]) / 10)
+    ues = pick([1, 2, 9])
+    power = 0.2 * 10 ** (pick([-40, 0, 20, 60]) / 10)
     scenario = Scenario.paper(
         aps=pick([1, 2, 7]),
         ues=ues,
@@ -133,7 +135,8 @@ def test_high_snr_switches_to_double_and_says_so():
         def forward(self, csi):
             return super().forward(csi.h_hat)
 
-    setup, model = random_setup(aps=2, ues=1), Layer(2, 2, dtype=torch.complex64)
+    setup = random_setup(aps=2, ues=1)
+    model = Layer(2, 2, dtype=torch.complex64)
     with pytest.warns(cfbeam.PrecisionWarning):
         outcome = Simulation(CHANNELS["rician-fixed"], blocks=8)(setup.replace(noise_power=1e-7), model)
     assert outcome.dtype == DOUBLE

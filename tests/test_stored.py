@@ -15,7 +15,8 @@ STORED = ROOT / "tests" / "stored"
 
 @pytest.mark.parametrize("name", ["setup-1.npz", "setup-1.mat"])
 def test_setups(name):
-    (loaded,), expected = cfbeam.load_setups(STORED / name), random_setup(2, 3, clusters=True)
+    (loaded,) = cfbeam.load_setups(STORED / name)
+    expected = random_setup(2, 3, clusters=True)
     for field in ("R", "los", "power"):
         close(getattr(loaded, field), getattr(expected, field), 1e-6)
     assert torch.equal(loaded.served, expected.served)
@@ -35,7 +36,8 @@ def test_a_checkpoint():
 def test_a_half_done_run_with_a_shipped_model_resumes_and_grows(tmp_path, run):
     out = shutil.copytree(STORED / "evaluate-1-half", tmp_path / "run")
     old = {path: path.read_bytes() for path in out.glob("setups/*")}
-    results, expected = run(out / "config.yaml", out=out, accelerator="cpu"), rows(STORED / "evaluate-1-half.csv")
+    results = run(out / "config.yaml", out=out, accelerator="cpu")
+    expected = rows(STORED / "evaluate-1-half.csv")
     for found, row in zip(rows(out / "results.csv"), expected, strict=True):
         assert found | {"se": 0} == row | {"se": 0, "watts": found["watts"]}
         assert float(found["se"]) == pytest.approx(float(row["se"]), abs=0.1 if row["scheme"] == "team-mmse" else 1e-3)
@@ -43,7 +45,8 @@ def test_a_half_done_run_with_a_shipped_model_resumes_and_grows(tmp_path, run):
     assert {path: path.read_bytes() for path in old} == old
 
     more = {"aps": [4, 5, 3], "schemes": ["mr", "c-mmse", "learned", "team-mmse"], "setups": 4, "accelerator": "cpu"}
-    grown, fresh = run(out / "config.yaml", out=out, **more), run(STORED / "evaluate-1-half" / "config.yaml", **more)
+    grown = run(out / "config.yaml", out=out, **more)
+    fresh = run(STORED / "evaluate-1-half" / "config.yaml", **more)
     for ours, theirs in zip(load_results(out).series, fresh.series, strict=True):
         assert ours.key == theirs.key
         within(ours.se, theirs.se, 0.1 if ours.key.scheme == "team-mmse" else 1e-3)

@@ -63,7 +63,8 @@ def local_mmse(h: Tensor, prior: Tensor, noise: Tensor | None = None) -> Tensor:
     `prior` is S_m: Hermitian `[..., M, K, K]` if complex, its diagonal `[..., M or 1, K]` if real.
     `noise` is W_m `[..., M, N, N]`, or None for I.
     """
-    H, noise = as_matrices(h), eye(h.shape[-1], h) if noise is None else noise
+    H = as_matrices(h)
+    noise = eye(h.shape[-1], h) if noise is None else noise
     HS = times_prior(H, prior)
     root = inverse_lower(cholesky(noise[..., None, :, :] + HS @ H.mH))
     return as_vectors(root.mH @ (root @ HS))
@@ -72,7 +73,8 @@ def local_mmse(h: Tensor, prior: Tensor, noise: Tensor | None = None) -> Tensor:
 @twin
 def joint_mmse(h: Tensor, amplitude: Tensor, vectors: bool) -> tuple[Tensor, Tensor | None, Tensor | None]:
     """The diagonal of Z = (I + √P HᴴH √P)⁻¹ over all APs and, if `vectors`, Z and V = H √P Z √P. √P is `[..., K]`."""
-    rows, scale = stack_aps(h), amplitude[..., :, None] * amplitude[..., None, :]
+    rows = stack_aps(h)
+    scale = amplitude[..., :, None] * amplitude[..., None, :]
     Z = inverse_hermitian((rows @ rows.mH).mT * scale + eye(h.shape[-2], h))
     if not vectors:
         return diagonal(Z).real, None, None
@@ -86,7 +88,9 @@ def cluster_mmse(h: Tensor, aps: Tensor, ues: Tensor, counts: Tensor, whitener: 
     System s has the APs `aps` `[..., S, A]` and the UEs `ues` `[..., S, U]`, of which the first `counts`
     `[..., S, 2]` are real. `whitener` `[..., S, A, N, N]` and `amplitude` `[..., S, U]` are 0 for the padding.
     """
-    (M, K, _), (S, A), U = h.shape[-3:], aps.shape[-2:], ues.shape[-1]
+    M, K, _ = h.shape[-3:]
+    S, A = aps.shape[-2:]
+    U = ues.shape[-1]
     links = (aps[..., None] * K + ues[..., None, :]).flatten(-3)
     targets = torch.arange(K, device=h.device).view(S, 1, -1)
     select = (amplitude[..., None] * (ues[..., None] == targets)).to(whitener.dtype)
@@ -109,7 +113,9 @@ def joint_gains(v: Tensor, h: Tensor, serving: Tensor | None) -> tuple[Tensor, T
 
 def cross_gain(v: Tensor, h: Tensor) -> Tensor:
     """Σ v_mkᴴh_ml over the blocks, `[..., M, K, L]` in double precision."""
-    V, H, blocks = as_matrices(v), as_matrices(h), len(h)
+    V = as_matrices(v)
+    H = as_matrices(h)
+    blocks = len(h)
     # A GEMM's rounding grows with its length, and variances are differences of these sums. So it takes few blocks.
     group = next((size for size in range(min(blocks, _SUMMED_BLOCKS), 7, -1) if blocks % size == 0), None)
     if group is None and blocks > _SUMMED_BLOCKS:
@@ -122,7 +128,8 @@ def cross_gain(v: Tensor, h: Tensor) -> Tensor:
 @twin
 def pair_sums(v: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
     """Σ v_mkᴴh_ml and Σ |v_mkᴴh_ml|² over the blocks, each `[..., M, K, L]`."""
-    V, H = as_matrices(v), as_matrices(h)
+    V = as_matrices(v)
+    H = as_matrices(h)
     step = slab_size(v.shape[1:-1].numel() * h.shape[-2], h.device) * 4
     square = [abs2(a.mH @ b).sum(-3) for a, b in zip(V.split(step, -3), H.split(step, -3), strict=True)]
     return cross_gain(as_vectors(V), as_vectors(H)), sum(square[1:], square[0])
@@ -131,7 +138,8 @@ def pair_sums(v: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
 @twin
 def received_sums(v: Tensor, h: Tensor, power: Tensor) -> tuple[Tensor, Tensor]:
     """Σ v_mkᴴh_ml `[..., M, K, L]` and Σ Σ_l p_l |v_mkᴴh_ml|² `[..., M, K]` over the blocks."""
-    V, H = as_matrices(v), as_matrices(h)
+    V = as_matrices(v)
+    H = as_matrices(h)
     covariance = (H * power.to(h.real.dtype)[..., None, None, None, :]) @ H.mH  # N×N, where the gains would be K×K
     products = torch.view_as_real(V) * torch.view_as_real(covariance @ V)
     return cross_gain(as_vectors(V), as_vectors(H)), products.flatten(-4, -3).sum(-3).sum(-1)

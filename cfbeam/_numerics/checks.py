@@ -55,7 +55,8 @@ def expect(condition: Tensor, message: str, warning: type[Warning]) -> None:
 def _submit(condition: Tensor, message: str, warning: type[Warning] | None) -> None:
     if not has_values(condition):
         return
-    check, pending = _Check(condition.all(), message, warning), _pending.get()
+    check = _Check(condition.all(), message, warning)
+    pending = _pending.get()
     if pending is None:
         _report([check], [bool(check.holds)])
     else:
@@ -80,7 +81,8 @@ def warn(warning: Warning) -> None:
 def read(*flags: Tensor) -> list[bool]:
     """The values of boolean tensors, flattened. The checks that are pending travel in the same read."""
     pending = _pending.get() or []
-    checks, parts = list(pending), [*(check.holds for check in pending), *flags]
+    checks = list(pending)
+    parts = [*(check.holds for check in pending), *flags]
     pending.clear()
     values = torch.cat([x.reshape(-1).to(parts[-1].device) for x in parts]).tolist() if parts else []
     _report(checks, values[: len(checks)])

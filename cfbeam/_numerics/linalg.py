@@ -75,7 +75,8 @@ def psd_factor(matrix: Tensor) -> Tensor:
     matrix gets the smallest of three diagonal loads under which Cholesky succeeds.
     """
     scale = trace(matrix)[..., None, None]
-    unit, identity = safe_divide(matrix + matrix.mH, 2 * scale), eye(matrix.shape[-1], matrix)
+    unit = safe_divide(matrix + matrix.mH, 2 * scale)
+    identity = eye(matrix.shape[-1], matrix)
     load = torch.full_like(scale, 1e-4)
     for smaller in (1e-9, 1e-15):
         works = torch.linalg.cholesky_ex(unit.detach() + smaller * identity).info == 0

@@ -8,7 +8,8 @@ from pathlib import Path
 
 import torch
 
-LEAST_CHUNK, _MOST_CPU_CHUNK = 32, 1024
+LEAST_CHUNK = 32
+_MOST_CPU_CHUNK = 1024
 _CACHE_ENTRIES = 1_700_000  # per tensor, so that a chunk stays in the last-level cache
 _MOST_GPU_ENTRIES = 2**28
 _BYTES_PER_ENTRY = 640  # a dozen tensors alive in complex128, with as much again twice over to spare

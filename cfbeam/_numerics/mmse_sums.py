@@ -55,21 +55,28 @@ def mmse_sums_adjoint(
     d_outer: Tensor | None,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The gradients of `h`, `prior` (for each AP) and `power`."""
-    H, real, d_gain = as_matrices(h), h.real.dtype, d_gain.to(h.dtype)
+    H = as_matrices(h)
+    real = h.real.dtype
+    d_gain = d_gain.to(h.dtype)
     X = times_prior(H, prior)
     root = inverse_lower(cholesky(eye(h.shape[-1], h) + X @ H.mH))
     inverse = root.mH @ root
     V = inverse @ X
-    d_V, d_H, d_power = times_prior(H, d_gain.mH), times_prior(V, d_gain), torch.zeros_like(power)
+    d_V = times_prior(H, d_gain.mH)
+    d_H = times_prior(V, d_gain)
+    d_power = torch.zeros_like(power)
     if d_second is not None:
-        weighted, p = V * (2 * d_second).to(real)[..., None, None, :], power.to(real)[..., None, None, None, :]
+        weighted = V * (2 * d_second).to(real)[..., None, None, :]
+        p = power.to(real)[..., None, None, None, :]
         spread = (weighted @ V.mH) @ H
-        d_V, d_H = d_V + weighted + ((H * p) @ H.mH) @ weighted, torch.addcmul(d_H, spread, p)
+        d_V = d_V + weighted + ((H * p) @ H.mH) @ weighted
+        d_H = torch.addcmul(d_H, spread, p)
         d_power = _real_inner(H, spread).sum(-2) / 2
     if d_square is not None and d_outer is not None:
         d_gains = (V.mH @ H) * (2 * d_square).to(real)[..., None, :, :]
         through_outer = as_matrices(blockwise.transform((d_outer + d_outer.mH).to(h.dtype), as_vectors(V)))
-        d_V, d_H = d_V + H @ d_gains.mH + through_outer, d_H + V @ d_gains
+        d_V = d_V + H @ d_gains.mH + through_outer
+        d_H = d_H + V @ d_gains
     Y = inverse @ d_V
     d_A = -(Y @ V.mH)
     d_X = Y + d_A @ H
@@ -89,8 +96,11 @@ class _Gradient(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, h: Tensor, prior: Tensor, power: Tensor, wanted: Wanted) -> tuple[Tensor, ...]:
         context.save_for_backward(h, prior, power)
-        context.wanted, links, (K, N) = wanted, h.shape[1:-1], h.shape[-2:]
-        gain, real = h.new_zeros(*links, K), h.real.dtype
+        context.wanted = wanted
+        links = h.shape[1:-1]
+        K, N = h.shape[-2:]
+        gain = h.new_zeros(*links, K)
+        real = h.real.dtype
         if wanted == "pairs":
             return gain, gain.new_zeros(gain.shape, dtype=real), h.new_zeros(*links, N, N)
         return (gain, h.new_zeros(links, dtype=real)) if wanted == "second" else (gain,)

@@ -16,7 +16,8 @@ from cfbeam.errors import InputError
 
 Generators = Generator | Sequence[Generator] | None  # one for a whole batch, or one for each setup
 Sampler = Callable[..., Tensor]
-NORMAL, UNIFORM = partial(torch.randn, dtype=torch.complex64), partial(torch.rand, dtype=torch.float32)
+NORMAL = partial(torch.randn, dtype=torch.complex64)
+UNIFORM = partial(torch.rand, dtype=torch.float32)
 
 
 def derive_seed(seed: int, purpose: str, index: int = 0) -> int:

@@ -15,7 +15,8 @@ def mean_log1p_exponential(s: Tensor) -> Tensor:
     series = torch.zeros_like(x)
     for n in range(_TERMS - 15, 0, -1):
         series = (series + 1 / (n * math.factorial(n))) * -x
-    small, fraction = s.clamp(max=0.5), torch.zeros_like(s)
+    small = s.clamp(max=0.5)
+    fraction = torch.zeros_like(s)
     for n in range(_TERMS, 0, -1):  # the continued fraction of E₁, multiplied through by s
         fraction = (n * small).square() / (1 + (2 * n + 1) * small - fraction)
     return torch.where(s > 0.5, x.exp() * (-_EULER - x.log() - series), small / (1 + small - fraction))

@@ -92,7 +92,8 @@ class Channel(nn.Module):
         self, setup: Setup, chunks: Sequence[int], generator: Generator | None, dtype: torch.dtype
     ) -> Iterator[Channels]:
         """Channels for a restricted setup, with `chunks` blocks at a time."""
-        fade, like = fading(setup, dtype), setup.los.new_empty(0, dtype=dtype)
+        fade = fading(setup, dtype)
+        like = setup.los.new_empty(0, dtype=dtype)
         for blocks in chunks:
             shape = (blocks, *setup.los.shape)
             normal = draw_blocks(NORMAL, shape, like, generator)

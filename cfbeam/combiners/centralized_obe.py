@@ -60,17 +60,18 @@ def _equalizer(statistics: Statistics, los: Tensor, explained: Tensor, k: int) -
     E[√p_l h_l ĥ_kᴴ] is D_l + a_l bᴴ, with D_l block-diagonal, a_l the LoS path and b the mean of ĥ_k. With C and Γ the
     second moments of the received signal and of ĥ_k, B_k = C⁻¹ Σ_l (α_l D_l + β_l a_l bᴴ) Γ⁻¹.
     """
-    setup, (M, K, N) = statistics.setup, los.shape[-3:]
-    served, amplitude = setup.served[..., k, None, None], safe_sqrt(setup.power)[..., None, :, None]
+    setup = statistics.setup
+    M, K, N = los.shape[-3:]
+    served = setup.served[..., k, None, None]
+    amplitude = safe_sqrt(setup.power)[..., None, :, None]
     scale = safe_rsqrt(trace(statistics.white_second_moment[..., k, :, :]))[..., None, None] * served
-    factor, b = (
-        statistics.white_factor[..., k, :, :] * scale,
-        (statistics.white_mean[..., k, :] * scale[..., 0]).flatten(-2),
-    )
+    factor = statistics.white_factor[..., k, :, :] * scale
+    b = (statistics.white_mean[..., k, :] * scale[..., 0]).flatten(-2)
     a = stack_aps(los * amplitude * served).mT
     D = (explained @ factor.mH[..., None, :, :]) * (amplitude * statistics.coupled[..., None, k, :, None])[..., None]
 
-    identity, other_aps = eye(M * N, los), 1 - _block_diagonal(los.new_ones(M, N, N))
+    identity = eye(M * N, los)
+    other_aps = 1 - _block_diagonal(los.new_ones(M, N, N))
     C_inverse = inverse_hermitian(identity + (a @ a.mH) * other_aps)
     gamma_inverse = inverse_hermitian(_block_diagonal(factor @ factor.mH) + outer(b) + LOAD * identity)
 
@@ -79,11 +80,13 @@ def _equalizer(statistics: Statistics, los: Tensor, explained: Tensor, k: int) -
 
     left = torch.einsum("...minj,...nljb->...mlinb", blocks(C_inverse), D)
     both = torch.einsum("...mlinb,...nbmc->...mlic", left, blocks(gamma_inverse))
-    w, C_a = gamma_inverse @ b[..., None], C_inverse @ a
+    w = gamma_inverse @ b[..., None]
+    C_a = C_inverse @ a
     among_d = stack_aps(D.flatten(-2)).conj() @ stack_aps(both.flatten(-2)).mT
     mixed = stack_aps((D @ w.unflatten(-2, (M, 1, N)))[..., 0]).conj() @ C_a
     among_los = (b[..., None, :].conj() @ w) * (a.mH @ C_a)
-    upper, lower = torch.cat([among_d, mixed], -1), torch.cat([mixed.mH, among_los], -1)
+    upper = torch.cat([among_d, mixed], -1)
+    lower = torch.cat([mixed.mH, among_los], -1)
     # The second moments hold the means' products, less those of the LoS parts, which the Kronecker product has.
     system = torch.cat([upper + lower, upper], -2) + eye(2 * K, los)
     alpha, beta = solve(system, eye(K, los)[:, k, None].repeat(2, 1)).split(K, -2)

@@ -13,11 +13,17 @@ Count = Any  # an array [S] over the setups, or a number that holds for all
 
 class Topology:
     def __init__(self, setup: Setup) -> None:
-        self.M, self.K, self.N, self.tau_p, self.tau_c = setup.aps, setup.ues, setup.antennas, setup.tau_p, setup.tau_c
+        self.M = setup.aps
+        self.K = setup.ues
+        self.N = setup.antennas
+        self.tau_p = setup.tau_p
+        self.tau_c = setup.tau_c
         self.served = np.ones((1, self.M, self.K))
         if setup.serving is not None:
             self.served = setup.serving.numpy(force=True).reshape(-1, self.M, self.K).astype(float)
-        self.load, self.cluster, self.links = self.served.sum(2), self.served.sum(1), self.served.sum((1, 2))
+        self.load = self.served.sum(2)
+        self.cluster = self.served.sum(1)
+        self.links = self.served.sum((1, 2))
         self.everyone = self.links == self.M * self.K
 
     @cached_property

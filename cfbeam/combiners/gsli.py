@@ -18,7 +18,8 @@ class GSLIMMSE(Combiner):
     _counts = counts.GSLI
 
     def prepare(self, statistics: Statistics) -> LocalForm | ClusterPriors:
-        xi, setup = statistics.xi_mean, statistics.setup
+        xi = statistics.xi_mean
+        setup = statistics.setup
         if setup.serving is None:
             return LocalForm(statistics.cast(gsli_prior(xi.sum(-3, keepdim=True) - xi, setup.power)))
         return ClusterPriors.of(xi, setup.power, setup.serving, statistics.dtype)

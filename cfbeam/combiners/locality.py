@@ -21,7 +21,8 @@ def check_locality(combiner: nn.Module, statistics: Statistics, name: str | None
     scheme = for_dtype(as_combiner(combiner), statistics.dtype)
     if not scheme.local:
         return
-    name, aps = name or type(combiner).__name__, statistics.setup.aps
+    name = name or type(combiner).__name__
+    aps = statistics.setup.aps
     first, second = (next(iter(Draws(statistics, 4, Seeds((seed,))))).csi.white for seed in (0, 1))
     prepared = scheme.prepare(statistics)
 

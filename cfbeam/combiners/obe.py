@@ -36,7 +36,8 @@ class DistributedOBE(Combiner):
     _jointly = True
 
     def prepare(self, statistics: Statistics) -> Tensor:
-        setup, (rewhiten, los, explained) = statistics.setup, received_frame(statistics)
+        setup = statistics.setup
+        rewhiten, los, explained = received_frame(statistics)
         per_ue = los[..., 0, 0].numel() * setup.antennas**2 * (setup.antennas**2 + setup.ues)
         step = slab_size(per_ue, setup.device)
         slabs = (slice(first, first + step) for first in range(0, setup.ues, step))
@@ -65,7 +66,8 @@ def received_frame(statistics: Statistics) -> tuple[Tensor, Tensor, Tensor]:
 
     Returns the step there from the estimates' whitening, and in them the LoS paths and `channel_factor`.
     """
-    setup, whitener = statistics.setup, statistics.whitener[..., None, :, :]
+    setup = statistics.setup
+    whitener = statistics.whitener[..., None, :, :]
     second = whitener @ (setup.R + outer(setup.los)) @ whitener.mH
     received = statistics.white_noise_cov + (setup.power[..., None, :, None, None] * second).sum(-3)
     rewhiten = inverse_lower(cholesky(received))
@@ -75,7 +77,8 @@ def received_frame(statistics: Statistics) -> tuple[Tensor, Tensor, Tensor]:
 
 def _los_products(statistics: Statistics, los: Tensor, ues: slice) -> Tensor:
     """`[..., M, ues, K, N²]`: the part of h_ml ĥ_mkᴴ that UE l's LoS path makes constant."""
-    setup, own = statistics.setup, statistics.white_mean[..., ues, None, :]
+    setup = statistics.setup
+    own = statistics.white_mean[..., ues, None, :]
     if not statistics.random_phase:
         response = own
     elif statistics.tracks_los:
@@ -91,7 +94,8 @@ def _los_products(statistics: Statistics, los: Tensor, ues: slice) -> Tensor:
 
 def _equalizers(statistics: Statistics, los: Tensor, explained: Tensor, ues: slice, jointly: bool) -> Tensor:
     """B_mk `[..., M, ues, N, N]`."""
-    setup, N = statistics.setup, statistics.setup.antennas
+    setup = statistics.setup
+    N = statistics.setup.antennas
     own = statistics.white_second_moment[..., ues, :, :]
     scale = (safe_rsqrt(trace(own)) * setup.served[..., ues])[..., None, None]
     weight = safe_sqrt(setup.power)[..., None, None, :, None] * scale
@@ -103,11 +107,13 @@ def _equalizers(statistics: Statistics, los: Tensor, explained: Tensor, ues: sli
     mean = mean * statistics.coupled[..., None, ues, :, None]
     if statistics.tracks_los:  # otherwise `explained` holds the LoS paths already
         mean = mean + steady
-    mean, steady = mean * weight, steady * weight
+    mean = mean * weight
+    steady = steady * weight
 
     gaussian_part = torch.einsum("ac,...bd->...abcd", eye(N, own), (own * scale**2).conj())
     root = cholesky(gaussian_part.flatten(-2).flatten(-3, -2) - steady.mT @ steady.conj() + LOAD * eye(N * N, own))
-    U, select = solve_lower(root, mean.mT), eye(setup.ues, own)[ues, :, None]
+    U = solve_lower(root, mean.mT)
+    select = eye(setup.ues, own)[ues, :, None]
     if jointly:
         x = ridge(U.transpose(-4, -3).flatten(-3, -2), select).unflatten(-2, (-1, N * N)).transpose(-4, -3)
     else:

@@ -41,7 +41,8 @@ class TeamForm(Combiner):
         raise NotImplementedError
 
     def prepare(self, statistics: Statistics) -> tuple[Tensor, Tensor | None]:
-        setup, Y = statistics.setup, self.coupling(statistics)
+        setup = statistics.setup
+        Y = self.coupling(statistics)
         identity = eye(setup.ues, Y)
         if setup.serving is None:
             shared = solve(identity + Y.sum(-3), identity)
@@ -71,10 +72,12 @@ class TeamMMSE(TeamForm):
     def __init__(self, calibration_blocks: int = 4096, seed: int = 0) -> None:
         super().__init__()
         check_count("calibration_blocks", calibration_blocks)
-        self.calibration_blocks, self.seed = calibration_blocks, seed
+        self.calibration_blocks = calibration_blocks
+        self.seed = seed
 
     def coupling(self, statistics: Statistics) -> Tensor:
-        setup, blocks = statistics.setup, self.calibration_blocks
+        setup = statistics.setup
+        blocks = self.calibration_blocks
         power = statistics.cast(setup.power[..., None, :])
 
         def reduce(chunk: Chunk) -> list[_Calibration]:
@@ -82,7 +85,8 @@ class TeamMMSE(TeamForm):
 
         draws = Draws(statistics, blocks, Seeds((derive_seed(self.seed, "calibration"),)))
         (totals,) = accumulate(draws.chunks(), reduce)
-        mean, identity = totals.gain.mH / blocks, eye(setup.ues, totals.square)
+        mean = totals.gain.mH / blocks
+        identity = eye(setup.ues, totals.square)
         noise = (totals.square.mT / blocks - abs2(mean)).clamp(min=0) / blocks
 
         # With N near K, a few nearly singular blocks dominate I − Π, and its noise would mix the UEs' columns.

@@ -49,7 +49,8 @@ class FullPilotZF(Combiner):
         return _heard(setup) @ on_pilots(setup) > 0
 
     def prepare(self, statistics: Statistics) -> _Nulling:
-        setup, nulled = statistics.setup, self.nulled(statistics.setup)
+        setup = statistics.setup
+        nulled = self.nulled(statistics.setup)
         size = safe_sqrt((abs2(statistics.factor).sum((-2, -1)) + abs2(statistics.mean).sum(-1)) / setup.antennas)
         strong = on_pilots(setup)[..., None, :, :] * nulled[..., None, :]
         to_pilots = safe_divide(strong, (strong * size[..., None]).sum(-2, keepdim=True))
@@ -59,7 +60,8 @@ class FullPilotZF(Combiner):
 
     def combine(self, csi: Estimate, prepared: _Nulling) -> Tensor:
         h = csi.h_hat.to(torch.complex128)
-        Z, weak = h.mT @ prepared.to_pilots, h * prepared.weak
+        Z = h.mT @ prepared.to_pilots
+        weak = h * prepared.weak
         return weak + (Z @ solve_hermitian(Z.mH @ Z + prepared.load, prepared.to_ues.mT - Z.mH @ weak.mT)).mT
 
 

@@ -53,13 +53,12 @@ class Draws:
 
     def chunks(self) -> Iterator[Callable[[], Chunk]]:
         """A function for each chunk. Called a second time, it draws the same blocks again."""
-        setup, custom = self.statistics.setup, self.source and type(self.source).stream is not Channel.stream
+        setup = self.statistics.setup
+        custom = self.source and type(self.source).stream is not Channel.stream
         stream_setups = 1 if self.seeds.joint is None else self.seeds.joint.numel()
         pieces = piece_sizes(self.blocks, stream_setups * setup.los.shape[-3:].numel(), setup.device)
-        chunk, generators = (
-            self.chunk or default_chunk(setup.los.numel() * self.statistics.dtype.itemsize // 8, setup.device),
-            self.seeds.generators(setup.device),
-        )
+        chunk = self.chunk or default_chunk(setup.los.numel() * self.statistics.dtype.itemsize // 8, setup.device)
+        generators = self.seeds.generators(setup.device)
         read, build = self._from_source(pieces, generators) if custom else self._from_model()
         together = len(pieces) if chunk >= self.blocks else max(chunk // pieces[0], 1)
         for group in (pieces[first : first + together] for first in range(0, len(pieces), together)):
@@ -78,11 +77,13 @@ class Draws:
         }
 
     def _from_model(self) -> tuple[_Reader, Callable[[Raw], Chunk]]:
-        statistics, (M, K, N) = self.statistics, self.statistics.setup.los.shape[-3:]
+        statistics = self.statistics
+        M, K, N = self.statistics.setup.los.shape[-3:]
         turns = {"turns": (UNIFORM, (M, K))} if statistics.random_phase else {}
         if statistics.independent_error and not self.true_channels:
             # The true channel is never needed: N Gaussians per AP and pilot, and the LoS phases, make the estimate.
-            factor, mean = statistics.cast(statistics.white_factor), statistics.cast(statistics.white_mean)
+            factor = statistics.cast(statistics.white_factor)
+            mean = statistics.cast(statistics.white_mean)
 
             def from_pilots(raw: Raw) -> Chunk:
                 phase = to_phasors(blocks_first(raw["turns"], mean)) if turns else None
@@ -99,7 +100,8 @@ class Draws:
         return self._sampler({"normal": (NORMAL, (M, K, N)), **turns, **self._pilot_noise()}), from_fading
 
     def _from_source(self, pieces: list[int], generators: list[Generator]) -> tuple[_Reader, Callable[[Raw], Chunk]]:
-        setup, noise = self.statistics.setup, self._sampler(self._pilot_noise())
+        setup = self.statistics.setup
+        noise = self._sampler(self._pilot_noise())
         setups = [setup]
         if self.seeds.joint is None and setup.batch_shape:
             setups = list(setup.rows(torch.arange(setup.batch_shape.numel(), device=setup.device)))
@@ -122,7 +124,8 @@ class Draws:
         return read, build
 
     def _pilot_noise(self) -> dict[str, tuple[Sampler, Sequence[int]]]:
-        setup, perfect = self.statistics.setup, self.statistics.pilot_whitener is None
+        setup = self.statistics.setup
+        perfect = self.statistics.pilot_whitener is None
         return {} if perfect else {"noise": (NORMAL, (setup.aps, setup.tau_p, setup.antennas))}
 
     def _blocks_first(self, raw: Raw) -> Raw:

@@ -134,7 +134,9 @@ def estimate(
     statistics: Statistics, channels: Channels, generator: Generator | None, noise: Tensor | None = None
 ) -> Estimate:
     """Send the pilots over `channels` and estimate them."""
-    setup, h, cast = statistics.setup, channels.h, statistics.cast
+    setup = statistics.setup
+    h = channels.h
+    cast = statistics.cast
     if statistics.pilot_whitener is None:
         return Estimate(statistics, h)
     shape = (*h.shape[:-2], setup.tau_p, setup.antennas)

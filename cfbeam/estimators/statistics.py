@@ -136,10 +136,13 @@ class Statistics:
 
     def xi_parts(self, metric: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The LoS and the scattered part of `xi_mean`, optionally under a further whitening `[..., M, N, N]`."""
-        mean, factor = self.white_mean, self.white_factor
+        mean = self.white_mean
+        factor = self.white_factor
         if metric is not None:
-            mean, factor = mean @ metric.mT, metric[..., None, :, :] @ factor
-        los, factor = mean.conj() @ mean.mT, factor.flatten(-2)
+            mean = mean @ metric.mT
+            factor = metric[..., None, :, :] @ factor
+        los = mean.conj() @ mean.mT
+        factor = factor.flatten(-2)
         scattered = (factor.conj() @ factor.mT) * self.coupled[..., None, :, :]
         return los * eye(self.setup.ues, los) if self.random_phase else los, scattered
 

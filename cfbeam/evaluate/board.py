@@ -25,11 +25,15 @@ class Board:
     """It is written anew from the store when a run starts, so a resumed run's curves go on without a seam."""
 
     def __init__(self, folder: Path, plan: Plan, store: Store) -> None:
-        self.folder, self.study, self.store, self.config = folder, plan.study, store, plan.options.recorded()
+        self.folder = folder
+        self.study = plan.study
+        self.store = store
+        self.config = plan.options.recorded()
         shutil.rmtree(folder / "tensorboard", ignore_errors=True)
         self.writers: dict[str, SummaryWriter] = {}
         self.steps = np.unique(np.linspace(1, plan.setups, _STEPS).round().astype(int))
-        self.logged, self.flushed = np.zeros(len(self.study.curves), int), 0.0
+        self.logged = np.zeros(len(self.study.curves), int)
+        self.flushed = 0.0
         columns = zip(SIZES, zip(*(point.sizes for point in self.study.points), strict=True), strict=True)
         self.swept_sizes = [name for name, values in columns if len(set(values)) > 1]
         self.update()
@@ -63,9 +67,12 @@ class Board:
         """Log the means over the first n setups, with n as the step, as far as those setups are done."""
         ready = np.where(self.store.done.all(1), self.study.setups, self.store.done.argmin(1))
         for at in np.flatnonzero(ready > self.logged):
-            curve, per_setup = self.study.curves[at], self.store.numbers[at].se[: ready[at]].mean(1)
+            curve = self.study.curves[at]
+            per_setup = self.store.numbers[at].se[: ready[at]].mean(1)
             for count in self.steps[(self.steps > self.logged[at]) & (self.steps <= ready[at])]:
-                mean, writer, where = mean_interval(per_setup[:count]), self.writer(curve), self._where(curve)
+                mean = mean_interval(per_setup[:count])
+                writer = self.writer(curve)
+                where = self._where(curve)
                 writer.add_scalar(f"{curve.link}_running_mean_se/{where}", mean.value, count)
                 if count > 1:
                     writer.add_scalar(f"{curve.link}_running_plus_minus/{where}", mean.half_width, count)

@@ -63,13 +63,15 @@ def refuse_idle_options(options: EvaluationOptions, modules: Modules) -> None:
 def list_curves(options: EvaluationOptions, networks: Networks, modules: Modules) -> list[Curve]:
     """Every combination that applies. A scheme, or a value, for which none does is refused with the reason."""
     asked = [Choice(*values) for values in itertools.product(*(getattr(options, name) or (None,) for name in CHOICES))]
-    channels, kinds = {name: networks.channel(name) for name in networks.channels}, []
+    channels = {name: networks.channel(name) for name in networks.channels}
+    kinds = []
     refused: dict[tuple[str, Any], InputError] = {}
     possible: set[tuple[str, Any]] = set()
     for link, channel, scheme in itertools.product(options.link, channels.items(), options.schemes):
         if link == "uplink" and isinstance(modules.get("schemes", scheme), Precoder):
             continue
-        found, errors = [], []
+        found = []
+        errors = []
         for choice in asked:
             try:
                 found.append(modules.resolve(choice, scheme, link, channel, networks.points[0]))
@@ -98,7 +100,8 @@ def read_reference(options: EvaluationOptions) -> dict[str, Any]:
     if not options.reference:
         return next(({"scheme": name} for name in options.schemes if name.lower() == REFERENCE), {})
     several = {name: x for name in (*CHOICES, *SIZES) if len(x := getattr(options, name)) > 1}
-    known, reference = {"scheme": options.schemes} | several | options.sweep, dict[str, Any]()
+    known = {"scheme": options.schemes} | several | options.sweep
+    reference = dict[str, Any]()
     for token in options.reference:
         key, _, rest = token.partition("=")
         names, text = (

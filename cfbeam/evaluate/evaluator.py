@@ -29,7 +29,9 @@ class Evaluator(LightningModule):
 
     def __init__(self, plan: Plan, resources: ExitStack, verbose: bool) -> None:
         super().__init__()
-        self.plan, self.resources, self.verbose = plan, resources, verbose
+        self.plan = plan
+        self.resources = resources
+        self.verbose = verbose
         self.board: Board | None = None
 
     def setup(self, stage: str) -> None:
@@ -39,14 +41,16 @@ class Evaluator(LightningModule):
     def _open_folder(self) -> list[Job]:
         if not self.trainer.is_global_zero:
             return []
-        plan, folder = self.plan, RunFolder(self.plan.options, self.plan.inputs, "evaluate", self.plan.grown)
+        plan = self.plan
+        folder = RunFolder(self.plan.options, self.plan.inputs, "evaluate", self.plan.grown)
         self.resources.callback(folder.close)
         self.store = Store(folder.path, plan.study)
         if folder.format_1:
             plan.study.notes += format_1.migrate(plan, self.store, folder.format_1)
         plan.study.save(folder.path)
         self.board = self.resources.enter_context(Board(folder.path, plan, self.store))
-        pending, total = list_jobs(plan, self.store.done, self.workers), len(plan.study.points) * plan.setups
+        pending = list_jobs(plan, self.store.done, self.workers)
+        total = len(plan.study.points) * plan.setups
         done = total - sum(len(job.setups) for job in pending)
         if self.verbose:
             kept = f", where {self.store.done.mean():.0%} of the results are done" if self.store.done.any() else ""
@@ -63,7 +67,8 @@ class Evaluator(LightningModule):
 
     def _finish(self, jobs: list[Job]) -> Iterator[list[Record]]:
         """The jobs' results as they end."""
-        worker, workers = Worker(self.plan, self.device), max(min(self.workers, len(jobs)), 1)
+        worker = Worker(self.plan, self.device)
+        workers = max(min(self.workers, len(jobs)), 1)
 
         def work(at: int) -> list[Record]:
             with expecting((len(jobs) - at) / max(at, 0.25)):  # the first job decides early in its course

@@ -45,7 +45,8 @@ def _panels(
     series: Sequence[Series], x_label: str, y_label: str
 ) -> tuple[Figure, Iterator[tuple[Axes, Series, dict[str, Any]]]]:
     """A panel per channel under one legend, and each series with its panel and look."""
-    channels, styles = distinct(series, "channel"), looks(series)
+    channels = distinct(series, "channel")
+    styles = looks(series)
     figure = Figure(layout="constrained")
     panels = figure.subplots(1, len(channels), sharey=True, sharex=True, squeeze=False)[0]
     for panel, channel in zip(panels, channels, strict=True):

@@ -27,10 +27,8 @@ def _records(
     folder: Path, study: Study, points: list[int], schemes: tuple[str, ...], links: tuple[str, ...]
 ) -> Iterator[tuple[list[Curve], Record]]:
     """`points` gives each stored point's place in `study`."""
-    by_key, channels = (
-        {curve[:4]: curve for curve in study.curves},
-        list(dict.fromkeys(curve.channel for curve in study.curves)),
-    )
+    by_key = {curve[:4]: curve for curve in study.curves}
+    channels = list(dict.fromkeys(curve.channel for curve in study.curves))
     for stored, at in enumerate(points):
         found = {}
         for path in (folder / FOLDER).glob(f"{stored}-*.npz"):
@@ -43,7 +41,9 @@ def _records(
                 continue
         if not found:
             continue
-        setups, curves, rows = sorted(found), [], []
+        setups = sorted(found)
+        curves = []
+        rows = []
         se, cost, double, unserved = (
             np.stack(column) for column in zip(*(found[setup] for setup in setups), strict=True)
         )
@@ -59,12 +59,15 @@ def _records(
 
 def migrate(plan: Plan, store: Store, before: EvaluationOptions) -> list[str]:
     """Add the old files' numbers to `store`, leaving those files as they are. Returns what the user must know."""
-    study, notes = plan.study, dict[str, None]()
+    study = plan.study
+    notes = dict[str, None]()
     places = {point.identity: at for at, point in enumerate(study.points)}
     points = [places[point_of(point, before).identity] for point in plan.networks.points_of(before)]
-    old, mixed = 0, False
+    old = 0
+    mixed = False
     for curves, record in _records(store.folder.parent, study, points, before.schemes, before.link):
-        scenario, file = plan.networks.points[curves[0].point], plan.networks.file
+        scenario = plan.networks.points[curves[0].point]
+        file = plan.networks.file
         power = file.arrays.get("power") if file else None
         for row, curve in enumerate(curves):
             if curve.link == "uplink" and curve.choice.uplink_power == "full":
@@ -107,7 +110,8 @@ def read_finished(folder: Path, config: dict[str, Any]) -> tuple[Study, Store]:
         points, [Curve(at, channel, scheme, link, Choice()) for at, link, channel, scheme in grid], len(setups)
     )
     study.reference = read_reference(options)
-    study.single_precision, store = options.dtype == "complex64", Store(folder, study)
+    study.single_precision = options.dtype == "complex64"
+    store = Store(folder, study)
     for _, record in _records(folder, study, list(range(len(points))), options.schemes, options.link):
         store.add(record)
     return study, store

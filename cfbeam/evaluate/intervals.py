@@ -26,7 +26,8 @@ def mean_interval(per_setup: Array) -> Interval:
     """Student's t interval."""
     from scipy.special import stdtrit  # slow to load, and not needed for --help
 
-    count, mean = len(per_setup), float(per_setup.mean())
+    count = len(per_setup)
+    mean = float(per_setup.mean())
     half = float(stdtrit(count - 1, 0.975) * per_setup.std(ddof=1) / count**0.5) if count > 1 else math.nan
     return Interval(mean, mean - half, mean + half)
 
@@ -41,7 +42,8 @@ def gain_interval(per_setup: Array, reference: Array) -> Interval:
 
 def percentile_interval(se: Array, percent: float) -> Interval:
     """A percentile of all UEs' SE `[setup, UE]`, with a bootstrap over the setups."""
-    value, generator = float(np.percentile(se, percent)), np.random.default_rng(0)
+    value = float(np.percentile(se, percent))
+    generator = np.random.default_rng(0)
     if len(se) == 1:
         return Interval(value, math.nan, math.nan)
     resampled = [np.percentile(se[generator.integers(len(se), size=len(se))], percent) for _ in range(_RESAMPLES)]

@@ -91,7 +91,8 @@ def _merged(passes: Iterator[Pass], fit: Callable[[Pass, Pass], bool]) -> list[P
     for new in passes:
         for group in groups:
             if group.needs == new.needs and (choice := group.choice.merged(new.choice)) and fit(group, new):
-                group.choice, group.curves = choice, group.curves + new.curves
+                group.choice = choice
+                group.curves = group.curves + new.curves
                 break
         else:
             groups.append(new)

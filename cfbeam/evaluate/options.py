@@ -7,7 +7,8 @@ from cfbeam._commands.options.common import Options, option, slot
 from cfbeam._commands.options.values import as_typed, one_of, switch, whole
 from cfbeam.simulation.simulation import BOUNDS, LINKS
 
-SETUPS, REALIZATIONS = 40, 1000
+SETUPS = 40
+REALIZATIONS = 1000
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -24,7 +24,9 @@ _MOST_BLOCKS = 10**8
 class Plan:
     def __init__(self, options: EvaluationOptions, models: Mapping[str, nn.Module], stream: str = "evaluation") -> None:
         check_prelog(options.prelog)
-        self.options, self.stream, self.hardware = options, stream, Hardware.of(options)
+        self.options = options
+        self.stream = stream
+        self.hardware = Hardware.of(options)
         self.pilots_link: str | None = None  # set where one link's pilots are to serve both
         self.modules = _load_modules(options, models)
         self.networks = Networks(options)
@@ -39,7 +41,8 @@ class Plan:
         self.inputs = {"accelerator": self.hardware.accelerator, **self.networks.hashes, **self.modules.fingerprints()}
 
     def _counts(self) -> tuple[int, int]:
-        options, file = self.options, self.networks.file
+        options = self.options
+        file = self.networks.file
         setups = self._count("setups", options.setups, SETUPS, file.count if file else None)
         in_file = 1 if self.networks.channels == (SNAPSHOTS,) else file.samples if file else None
         blocks = self._count("samples per setup", options.realizations, REALIZATIONS, in_file)
@@ -69,7 +72,8 @@ class Plan:
         return trials.one_by_one
 
     def _study(self) -> Study:
-        options, points = self.options, self.networks.points
+        options = self.options
+        points = self.networks.points
         listed = curves.list_curves(options, self.networks, self.modules)
         return Study(
             [curves.point_of(point, options) for point in points],
@@ -84,7 +88,8 @@ class Plan:
 
     def grown(self, before: EvaluationOptions) -> set[str]:
         """The options in which this run only adds to the one made with `before`."""
-        free, file = {"reference"}, self.networks.file
+        free = {"reference"}
+        file = self.networks.file
         if set(before.schemes) <= set(self.options.schemes):
             free.add("schemes")
         if (min(before.setups or file.count, file.count) if file else before.setups or SETUPS) <= self.setups:

@@ -41,7 +41,8 @@ def _precoders(study: Study, store: Store) -> list[str]:
     notes = []
     for scheme in dict.fromkeys(curve.scheme for curve in study.curves):
         own = [numbers for curve, numbers in zip(study.curves, store.numbers, strict=True) if curve.scheme == scheme]
-        gap, load = np.concatenate([x.gap for x in own]), np.concatenate([x.load for x in own])
+        gap = np.concatenate([x.gap for x in own])
+        load = np.concatenate([x.load for x in own])
         if not np.isnan(gap).all():
             notes.append(
                 f"{scheme}: the largest gap between its worst SINR and the upper bound is {np.nanmax(gap):.2e}"

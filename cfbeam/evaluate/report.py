@@ -27,7 +27,9 @@ def write_report(plan: Plan, results: Results, board: Board) -> list[str]:
     """Returns the TensorBoard tags of the figures to lead with."""
     write_tables(results)
     write_text(results.folder / "summary.tex", format_latex(results))
-    networks, writer, tags = plan.networks, board.writer(), []
+    networks = plan.networks
+    writer = board.writer()
+    tags = []
     with matplotlib.rc_context(STYLE):
         for name, figure in se_figures(results, plan.study.shared_time):
             tags.append(_save(figure, results.folder / "figures", name, writer))
@@ -57,7 +59,8 @@ def _save(figure: Figure, folder: Path, name: str, writer: SummaryWriter) -> str
 def _export_setups(plan: Plan, folder: Path) -> None:
     """With the pilots and clusters of the first link and the first of each rule."""
     folder.mkdir(exist_ok=True)
-    options, networks = plan.options, plan.networks
+    options = plan.options
+    networks = plan.networks
     first = Choice(
         pilot_assignment=next(iter(options.pilot_assignment), None), clustering=next(iter(options.clustering), None)
     )

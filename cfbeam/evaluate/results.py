@@ -139,7 +139,9 @@ def collect(study: Study, store: Store) -> Results:
 
 
 def _series(study: Study, curve: Curve, numbers: Numbers) -> Series:
-    point, se, timed = study.points[curve.point], numbers.se, numbers.seconds[~np.isnan(numbers.seconds)]
+    point = study.points[curve.point]
+    se = numbers.se
+    timed = numbers.seconds[~np.isnan(numbers.seconds)]
     spread = se.shape[1] * np.square(se).sum(1)
     return Series(
         Key(*point.sizes, curve.channel, curve.scheme, curve.link),

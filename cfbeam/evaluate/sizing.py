@@ -21,13 +21,18 @@ _JOB_WORK = 3e8  # multiplications; on a CPU, a fraction of a second
 _LEAST_JOB_WORK = 3e5  # below this, a job's time is all overhead
 _JOBS_PER_WORKER = 4  # at least, so that none idles at the end and a stop loses little
 _GPU_BLOCKS = 256
-_ROW_BYTES, _FIGURE_BYTES, _CURVE_BYTES = 150, 300_000, 20_000
+_ROW_BYTES = 150
+_FIGURE_BYTES = 300_000
+_CURVE_BYTES = 20_000
 _MAT_BYTES = 2**31
 
 
 class Sizing:
     def __init__(self, hardware: Hardware, networks: Networks, modules: Modules, blocks: int) -> None:
-        self.hardware, self.networks, self.modules, self.blocks = hardware, networks, modules, blocks
+        self.hardware = hardware
+        self.networks = networks
+        self.modules = modules
+        self.blocks = blocks
         self.exact = True  # until the study is known: the trials must not start on a size that can never fit
         self._check_setups()
 
@@ -37,7 +42,8 @@ class Sizing:
         return self.exact and self.networks.channels == ("rayleigh",) and uncorrelated
 
     def _bytes(self, point: Scenario, blocks: int) -> float:
-        schemes, file = [x for (slot, _), x in self.modules.loaded.items() if slot == "schemes"], self.networks.file
+        schemes = [x for (slot, _), x in self.modules.loaded.items() if slot == "schemes"]
+        file = self.networks.file
         held = 0 if self.exact else min(blocks, self.blocks)
         return setup_bytes(
             point,
@@ -63,10 +69,8 @@ class Sizing:
         self._check_setups()
         sizes = [study.points[curve.point] for curve in study.curves]
         rows, aps = (study.setups * sum(counts) for counts in ((x.sizes[1] for x in sizes), (x.arrays for x in sizes)))
-        numbers, what = (
-            8.0 * (2 * rows + aps + 10 * study.setups * len(sizes)),
-            f"a study of {study.setups:,} setups on {len(sizes):,} curves",
-        )
+        numbers = 8.0 * (2 * rows + aps + 10 * study.setups * len(sizes))
+        what = f"a study of {study.setups:,} setups on {len(sizes):,} curves"
         if 3 * numbers > (free := free_bytes(torch.device("cpu"))):
             raise InputError(
                 f"{what} needs about {3 * numbers / 2**30:,.1f} GiB of memory, and {free / 2**30:,.1f} GiB are free"
@@ -101,7 +105,8 @@ class Sizing:
         """How many of a point's `setups` one job takes."""
         if self.networks.file and self.networks.file.samples:
             return 1
-        on_gpu, chunk = self.hardware.accelerator == "cuda", self.modules.options.chunk
+        on_gpu = self.hardware.accelerator == "cuda"
+        chunk = self.modules.options.chunk
         each = self._bytes(point, chunk or (_GPU_BLOCKS if on_gpu and not asked else LEAST_CHUNK))
         fitting = self.hardware.free_bytes() / 2 / workers / each
         if asked:  # a CPU that runs out of memory is killed, and gets no chance to halve the batch

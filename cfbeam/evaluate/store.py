@@ -50,7 +50,8 @@ class Store:
     """The study's numbers so far, in memory and on disk."""
 
     def __init__(self, run: Path, study: Study) -> None:
-        self.folder, self.notes = run / FOLDER, dict[str, None]()
+        self.folder = run / FOLDER
+        self.notes = dict[str, None]()
         self.places = {study.identity(curve): at for at, curve in enumerate(study.curves)}
         points = (study.points[curve.point] for curve in study.curves)
         self.numbers = [Numbers.unknown(study.setups, point.sizes[1], point.arrays) for point in points]

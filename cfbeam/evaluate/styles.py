@@ -89,11 +89,13 @@ def _short(text: str) -> str:
 
 def looks(series: Sequence[Series]) -> dict[str, dict[str, Any]]:
     """By label. The scheme sets colour and marker. Variants differ in their line, and for one scheme in colour."""
-    schemes, found = distinct(series, "scheme"), {}
+    schemes = distinct(series, "scheme")
+    found = {}
     others = [name for name in schemes if name.lower() not in _SCHEMES]
     variants = list(dict.fromkeys(s.variant for s in series))
     for s in series:
-        scheme, at = s.key.scheme, variants.index(s.variant)
+        scheme = s.key.scheme
+        at = variants.index(s.variant)
         name, colour, marker, line = _SCHEMES.get(scheme.lower()) or (
             _short(scheme),
             *_OTHERS[others.index(scheme) % len(_OTHERS)],

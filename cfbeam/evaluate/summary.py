@@ -88,7 +88,8 @@ def _aligned(rows: Sequence[Sequence[str]], names: int) -> list[str]:
 
 
 def format_summary(results: Results) -> str:
-    lines, setups = [], len(results.series[0].se)
+    lines = []
+    setups = len(results.series[0].se)
     intervals = f"{setups} setups, with 95 % intervals" if setups > 1 else "1 setup, so no intervals"
     for title, series in _points(results):
         first: dict[str, Series] = {}

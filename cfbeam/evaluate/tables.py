@@ -57,14 +57,16 @@ def _summary_row(s: Series) -> list[object]:
 
 
 def _ue_rows(s: Series) -> Iterator[Sequence[object]]:
-    key, settings = _as_text(s.key), _as_text(s.settings.values())
+    key = _as_text(s.key)
+    settings = _as_text(s.settings.values())
     assert s.watts is not None
     for setup, (se, watts) in enumerate(zip(s.se.tolist(), s.watts.tolist(), strict=True)):
         yield from ((*key, setup, ue, se[ue], *settings, "" if math.isnan(x) else x) for ue, x in enumerate(watts))
 
 
 def write_tables(results: Results) -> None:
-    settings, series = list(results.series[0].settings), results.series
+    settings = list(results.series[0].settings)
+    series = results.series
     per_ue = itertools.chain.from_iterable(map(_ue_rows, series))
     _write_csv(results.folder / "results.csv", (*Key._fields, "setup", "ue", "se", *settings, "watts"), per_ue)
     figures = [name + end for name in _FIGURES for end in _ENDS]

@@ -38,7 +38,8 @@ class Worker:
     """Several threads may call `run`. On a GPU one computes while the next draws its setups."""
 
     def __init__(self, plan: Plan, device: torch.device) -> None:
-        self.plan, self.device = plan, device
+        self.plan = plan
+        self.device = device
         self.turn = threading.Lock() if device.type == "cuda" else nullcontext()
         self.most_setups: int | None = None  # these two shrink when memory runs out
         self.chunk = plan.options.chunk
@@ -75,7 +76,9 @@ class Worker:
         return chunk > 1
 
     def outcomes(self, job: Job) -> Iterator[Found]:
-        plan, point, passes = self.plan, self.plan.networks.points[job.point], list_passes(self.plan, job)
+        plan = self.plan
+        point = self.plan.networks.points[job.point]
+        passes = list_passes(self.plan, job)
         together = [(slice(None), Drop(plan.networks, point, job.setups, plan.stream, self.device))]
         alone = [
             (slice(row, row + 1), Drop(plan.networks, point, index, plan.stream, self.device))
@@ -100,7 +103,8 @@ class Worker:
                 yield from (Found(curve, rows, setup, outcomes[curve.scheme]) for curve in one.curves)
 
     def _compare(self, one: Pass, drop: Drop) -> tuple[Setup, dict[str, Outcome]]:
-        modules, channel = self.plan.modules, one.needs.channel
+        modules = self.plan.modules
+        channel = one.needs.channel
         setup = drop.setup(channel, *modules.rules(one.choice), *one.needs.pilots_for or ()).rounded()
         simulation = modules.simulation(one.choice, drop.channel(channel), one.links, self.plan.blocks, self.chunk)
         outcomes = simulation.compare(
@@ -111,7 +115,8 @@ class Worker:
     @torch.no_grad()
     def _measure(self, job: Job) -> Record:
         study = self.plan.study
-        point, curves = study.points[job.point], [study.curves[at] for at in job.curves]
+        point = study.points[job.point]
+        curves = [study.curves[at] for at in job.curves]
         with collected_warnings() as warnings:
             found = list(self.outcomes(job))
         numbers = Numbers(
@@ -126,10 +131,12 @@ class Worker:
         for (curve, rows, setup, outcome), named in zip(found, on_device, strict=True):
             at = curves.index(curve)
             for name, x in named.items():
-                getattr(numbers, name)[at, rows], values = values[: x.numel()].reshape(x.shape), values[x.numel() :]
+                getattr(numbers, name)[at, rows] = values[: x.numel()].reshape(x.shape)
+                values = values[x.numel() :]
             scheme = self.plan.modules.get("schemes", curve.scheme)
             numbers.cost[at, rows] = batch_cost(scheme, setup, curve.choice.decoding or "lsfd")
-            numbers.seconds[at, rows], numbers.double[at, rows] = outcome.seconds / len(outcome.double), outcome.double
+            numbers.seconds[at, rows] = outcome.seconds / len(outcome.double)
+            numbers.double[at, rows] = outcome.double
         # The other warnings are counted, and become notes with figures.
         notes = [
             f"warning: {x}" for x in warnings if isinstance(x, AccuracyWarning | LimitWarning) and str(x) != SCALED_BACK
@@ -141,7 +148,9 @@ class Worker:
 
 def _on_device(found: Found, counted: dict[tuple[int, str], dict[str, Tensor]]) -> dict[str, Tensor]:
     """The fields of `Numbers` that are read from the device, all in one go."""
-    setup, outcome, link = found.setup, found.outcome, found.curve.link
+    setup = found.setup
+    outcome = found.outcome
+    link = found.curve.link
     if (id(setup), link) not in counted:
         unserved = {} if setup.serving is None else {"unserved": (~setup.serving.any(-2)).sum(-1)}
         counted[id(setup), link] = {"faint": faint_ues(setup, link).sum(-1), **unserved}

@@ -24,7 +24,8 @@ class Whitened:
     ) -> None:
         check_vectors("h_hat", h)
         require(h.isfinite(), "the channels contain NaN or infinity")
-        power, noise = real("power", power, h), real("noise_power", noise_power, h, positive=True)
+        power = real("power", power, h)
+        noise = real("noise_power", noise_power, h, positive=True)
         M, K, N = h.shape[-3:]
         axes = max(
             power.ndim - 1,
@@ -33,11 +34,14 @@ class Whitened:
             0 if serving is None else serving.ndim - 2,
         )
         batch = h.shape[max(h.ndim - 3 - axes, 0) : -3]
-        self.shape, self.power = h.shape, broadcast("power", power, (*batch, K), "..., K")
+        self.shape = h.shape
+        self.power = broadcast("power", power, (*batch, K), "..., K")
         self.serving = None if serving is None else mask(serving, (*batch, M, K))
         identity = torch.eye(N, dtype=torch.complex128, device=h.device).expand(*batch, M, N, N)
         noise = broadcast("noise_power", noise, batch, "...")[..., None, None, None]
-        self.whitener, self.noise, self.errors = identity * noise.rsqrt(), identity, None
+        self.whitener = identity * noise.rsqrt()
+        self.noise = identity
+        self.errors = None
         if error_cov is not None:
             errors = broadcast("error_cov", error_cov, (*batch, M, K, N, N), "..., M, K, N, N").to(identity.dtype)
             self.whitener = inverse_lower(
@@ -137,7 +141,8 @@ def gsli_mmse(
     which must then run over the coherence blocks of one setup.
     """
     check_vectors("h_hat", h_hat)
-    (M, K, _), batch = h_hat.shape[-3:], h_hat.shape[1:-3]
+    M, K, _ = h_hat.shape[-3:]
+    batch = h_hat.shape[1:-3]
     if xi_mean is None and h_hat.ndim < 4:
         raise InputError("without xi_mean, h_hat needs a first axis of coherence blocks to average over")
     if xi_mean is not None:

@@ -47,8 +47,10 @@ def uplink_sinr(
 
     W is σ²I for true channels. For MMSE estimates with `error_cov` `[..., M, K, N, N]` it gains Σ_l p_l C_l.
     """
-    noise, (own, others) = _check("v", v, h, noise_power), split_gains(v, h)
-    power, v = broadcast("power", real("power", power, h), own.shape, "..., K"), v.to(torch.complex128)
+    noise = _check("v", v, h, noise_power)
+    own, others = split_gains(v, h)
+    power = broadcast("power", real("power", power, h), own.shape, "..., K")
+    v = v.to(torch.complex128)
     unseen = noise * abs2(v).sum((-3, -1))
     if error_cov is not None:
         errors = broadcast("error_cov", error_cov, (*h.shape, h.shape[-1]), "..., M, K, N, N").to(v.dtype)
@@ -58,7 +60,8 @@ def uplink_sinr(
 
 def downlink_sinr(G: Tensor, h: Tensor, noise_power: Real = 1.0) -> Tensor:
     """Each block's SINR `[..., K]`: |h_kᴴg_k|² / (Σ_{l≠k} |h_kᴴg_l|² + σ²)."""
-    noise, (own, others) = _check("G", G, h, noise_power), split_gains(G, h)
+    noise = _check("G", G, h, noise_power)
+    own, others = split_gains(G, h)
     return abs2(own) / (others.sum(-2) + noise)
 
 
@@ -67,7 +70,8 @@ def downlink_uatf_sinr(G: Tensor, h: Tensor, noise_power: Real = 1.0) -> Tensor:
 
     The means are over the first axis of `[B, ..., M, K, N]`.
     """
-    noise, (own, others) = _check("G", G, h, noise_power, blocks=True), split_gains(G, h)
+    noise = _check("G", G, h, noise_power, blocks=True)
+    own, others = split_gains(G, h)
     mean = own.mean(0)
     return abs2(mean) / ((others.sum(-2) + abs2(own - mean)).mean(0) + noise)
 
@@ -80,9 +84,11 @@ def uplink_uatf_sinr(v: Tensor, h: Tensor, power: Real, noise_power: Real = 1.0,
     check_choice("decoding", decoding, ("lsfd", "equal"))
     noise = _check("v", v, h, noise_power, blocks=True)
     power = broadcast("power", real("power", power, h), (*h.shape[1:-3], h.shape[-2]), "..., K")
-    v, h = v.to(torch.complex128), h.to(torch.complex128)
+    v = v.to(torch.complex128)
+    h = h.to(torch.complex128)
     if decoding == "equal":  # one AP that has all the antennas
-        v, h = stack_aps(v)[..., None, :, :], stack_aps(h)[..., None, :, :]
+        v = stack_aps(v)[..., None, :, :]
+        h = stack_aps(h)[..., None, :, :]
     amplitude = safe_sqrt(power)[..., None, :]
     total, (second,) = across_sums(v, h, [amplitude])
     gains = total * (amplitude[..., None, :] / len(h))

@@ -37,10 +37,13 @@ class Scaled:
         check_vectors("h", h)
         require(h.isfinite(), "the channels contain NaN or infinity")
         require((h != 0).any(-1).any(-2), "a UE has no channel at all: its h is 0 at every AP. Leave that UE out")
-        (M, K, N), self.shape, self.dtype = h.shape[-3:], h.shape, h.dtype
+        M, K, N = h.shape[-3:]
+        self.shape = h.shape
+        self.dtype = h.dtype
         limit = broadcast("ap_power", real("ap_power", ap_power, h, positive=True), h.shape[:-2], "..., M")
         noise = broadcast("noise_power", real("noise_power", noise_power, h, positive=True), h.shape[:-3], "...")
-        self.limit, snr = limit.reshape(-1, M), (limit / noise[..., None]).reshape(-1, M, 1, 1)
+        self.limit = limit.reshape(-1, M)
+        snr = (limit / noise[..., None]).reshape(-1, M, 1, 1)
         if error_cov is not None:
             errors = broadcast("error_cov", error_cov, (*h.shape, N), "..., M, K, N, N").to(torch.complex128)
             error_cov = errors.reshape(-1, M, K, N, N) * snr[..., None]
@@ -91,7 +94,8 @@ def zf(
     with an `AccuracyWarning`.
     """
     given = Scaled(h, ap_power, noise_power, None, serving)
-    (M, K, N), problem = h.shape[-3:], given.problem
+    M, K, N = h.shape[-3:]
+    problem = given.problem
     check_zero_forcing(M, K, N)
     power = _NEARLY_ZERO_FORCING / (abs2(problem.h).sum(-1) / given.limit[..., None]).sum(-2)
 

@@ -47,7 +47,9 @@ class Clusters(NamedTuple):
     @staticmethod
     def of(serves: Tensor, counted: Tensor, power: Tensor, noise: Tensor, errors: Tensor | None) -> "Clusters":
         """System s has the APs `serves` `[..., S, M]`, and the UEs `counted` `[..., S, K]` with their `errors`."""
-        aps, ues, power = members(serves), members(counted), power[..., None, :] * counted
+        aps = members(serves)
+        ues = members(counted)
+        power = power[..., None, :] * counted
         noise = noise[..., None, :, :, :].expand(*serves.shape, -1, -1)
         if errors is not None:
             noise = noise + torch.einsum("...sk,...mkij->...smij", power.to(errors.dtype), errors)
@@ -69,7 +71,8 @@ class ServedUEs(NamedTuple):
 
     @staticmethod
     def of(served: Tensor, power: Tensor, noise: Tensor, errors: Tensor | None) -> "ServedUEs":
-        power, index = power[..., None, :] * served, members(served)
+        power = power[..., None, :] * served
+        index = members(served)
         return ServedUEs(
             index, take(power, index), noise if errors is None else noise + (power[..., None, None] * errors).sum(-3)
         )
@@ -96,12 +99,14 @@ class ClusterPriors(NamedTuple):
 
     @staticmethod
     def of(xi: Tensor, power: Tensor, serving: Tensor, dtype: torch.dtype) -> "ClusterPriors":
-        ues, totals = members(serving), torch.einsum("...mk,...mab->...kab", serving.to(xi.dtype), xi)
+        ues = members(serving)
+        totals = torch.einsum("...mk,...mab->...kab", serving.to(xi.dtype), xi)
         own = take(serving, ues)[..., None, None] * xi[..., None, :, :]
         return ClusterPriors(gsli_prior(take(totals, ues.flatten(-2)) - own.flatten(-4, -3), power).to(dtype), ues)
 
     def vectors(self, white: Tensor) -> Tensor:
-        width, parts = self.ues.shape[-1], []
+        width = self.ues.shape[-1]
+        parts = []
         for slab in white.split(max(slab_size(width * white[0].numel(), white.device), 16)):
             copies = slab.movedim(0, -1).repeat_interleave(width, -4).movedim(-1, 0)
             parts.append(take_blocks(local_mmse(copies, self.priors), self.ues.flatten(-2)[..., None]))

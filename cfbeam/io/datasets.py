@@ -30,7 +30,11 @@ class DrawnSetups(Dataset[Setup]):
     ) -> None:
         check_count("count", count)
         check_count("seed", seed, 0)
-        self.scenario, self.count, self.seed, self.stream, self.rayleigh = scenario, count, seed, stream, rayleigh
+        self.scenario = scenario
+        self.count = count
+        self.seed = seed
+        self.stream = stream
+        self.rayleigh = rayleigh
 
     def __len__(self) -> int:
         return self.count

@@ -14,7 +14,8 @@ from cfbeam.network.setup import Setup
 
 def save_setups(setups: Setup | Sequence[Setup], path: str | Path) -> None:
     """Write setups of one size to .npz, or to .mat with MATLAB's axis order and pilots from 1."""
-    path, setup = Path(path), setups if isinstance(setups, Setup) else Setup.stack(setups)
+    path = Path(path)
+    setup = setups if isinstance(setups, Setup) else Setup.stack(setups)
     if path.suffix.lower() not in (".npz", ".mat"):
         raise InputError(f"{path}: the name must end in .npz or .mat")
     arrays: dict[str, Any] = {

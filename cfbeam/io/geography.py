@@ -9,7 +9,8 @@ _RADIUS, _ECCENTRICITY_SQUARED = 6_378_137.0, 6.694_379_990_14e-3  # WGS 84
 def _from_earth_centre(degrees: Tensor) -> Tensor:
     longitude, latitude = degrees[..., :2].deg2rad().unbind(-1)
     normal = _RADIUS / (1 - _ECCENTRICITY_SQUARED * latitude.sin() ** 2).sqrt()
-    across, up = normal * latitude.cos(), normal * (1 - _ECCENTRICITY_SQUARED) * latitude.sin()
+    across = normal * latitude.cos()
+    up = normal * (1 - _ECCENTRICITY_SQUARED) * latitude.sin()
     return torch.stack([across * longitude.cos(), across * longitude.sin(), up], -1)
 
 
@@ -24,7 +25,8 @@ def project(degrees: Tensor, origin: Tensor) -> Tensor:
     x, y, z = offset.unbind(-1)
     east = y * longitude.cos() - x * longitude.sin()
     north = z * latitude.cos() - latitude.sin() * (x * longitude.cos() + y * longitude.sin())
-    bearing, distance = torch.atan2(north, east), offset.norm(dim=-1)
+    bearing = torch.atan2(north, east)
+    distance = offset.norm(dim=-1)
     return torch.cat([torch.stack([distance * bearing.cos(), distance * bearing.sin()], -1), degrees[:, 2:]], -1)
 
 

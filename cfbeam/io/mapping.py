@@ -71,7 +71,8 @@ def parse(entries: Sequence[str]) -> dict[str, Source]:
         check_choice("quantity", quantity, QUANTITIES)
         if quantity in sources:
             raise InputError(f"{quantity} is mapped twice")
-        units, details = QUANTITIES[quantity].units, [detail.lower() for detail in details]
+        units = QUANTITIES[quantity].units
+        details = [detail.lower() for detail in details]
         unit = details.pop() if units and details else ""
         if units and unit not in units:
             raise InputError(f"mapping {entry!r} must end in a unit: {', '.join(units)}")

@@ -85,7 +85,8 @@ def _split_header(rows: list[Row]) -> tuple[list[str], list[Row]]:
     header, rows = ([], rows) if named is None else (rows[named].cells, rows[named + 1 :])
     rows = [row for row in rows if not row.comment]
     for at, (line, cells, _) in enumerate(rows):
-        numeric, text = [cell for cell in cells if number(cell) is not None], words(" ".join(cells))
+        numeric = [cell for cell in cells if number(cell) is not None]
+        text = words(" ".join(cells))
         counts_columns = numeric == [str(column) for column in range(len(numeric))] == [cell for cell in cells if cell]
         if header and not numeric and text and text <= _METRES | _DEGREES | _OTHER_UNITS:  # a row of units
             header = [" ".join(pair) for pair in zip_longest(header, cells, fillvalue="")]
@@ -103,7 +104,8 @@ def _split_header(rows: list[Row]) -> tuple[list[str], list[Row]]:
 def _columns(header: list[str], rows: list[Row]) -> tuple[list[str], list[int]]:
     """The coordinates' names, where they have any, and their columns."""
     header = _without_blank_columns(header, rows)
-    named, longer = _named_columns(header), [row for row in rows if any(row.cells[len(header) :])]
+    named = _named_columns(header)
+    longer = [row for row in rows if any(row.cells[len(header) :])]
     if named and longer:
         row_names = all(row.cells[0] == str(at) or number(row.cells[0]) is None for at, row in enumerate(rows, 1))
         if longer != rows or not row_names or any(any(row.cells[len(header) + 1 :]) for row in rows):
@@ -137,7 +139,8 @@ def _unnamed_columns(header: list[str], rows: list[Row]) -> list[int]:
     called_index = label is not None and (not label or bool(label & INDEX_WORDS))
     must_be_index = counts_rows and (len(columns) == 4 or complex_columns == columns[1:])
     if len(columns) > 1 and (called_index or must_be_index):
-        columns, counts_rows = columns[1:], False
+        columns = columns[1:]
+        counts_rows = False
     # Without names, a third column is z only if nothing hints at an index or at another quantity.
     has_names = sum(bool(words(cell)) for cell in header) > 1
     real = not complex_columns and (len(columns) == 2 or (len(columns) == 3 and not counts_rows and not has_names))

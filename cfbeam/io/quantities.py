@@ -25,7 +25,8 @@ def read_quantities(
     `antennas` serves a channel whose APs and antennas share one axis.
     """
     arrays: dict[str, Array] = {}
-    sizes, merged = {"part": 2}, any("*" in axis and "antenna" in axis for s in sources.values() for axis in s.axes)
+    sizes = {"part": 2}
+    merged = any("*" in axis and "antenna" in axis for s in sources.values() for axis in s.axes)
     if antennas and merged and "R" not in sources:
         sizes["antenna"] = antennas
     for quantity in (name for name in QUANTITIES if name in sources):  # the channel comes first and sets the sizes
@@ -68,7 +69,8 @@ def _joined(real: Array, imaginary: Array) -> Array:
 
 def _split_axes(array: Array, axes: list[str], sizes: dict[str, int]) -> tuple[Array, list[str]]:
     """With each axis such as ap*antenna split, its last factor running fastest."""
-    shape, names = list[int](), list[str]()
+    shape = list[int]()
+    names = list[str]()
     for axis, length in zip(axes, array.shape, strict=True):
         factors = axis.split("*")
         lengths = [sizes.get(name, -1) for name in factors] if len(factors) > 1 else [-1]
@@ -77,7 +79,8 @@ def _split_axes(array: Array, axes: list[str], sizes: dict[str, int]) -> tuple[A
             raise _Fault(f"has an axis {axis} that cannot be split unless N is known; give --antennas")
         if length % known or (-1 not in lengths and length != known):
             raise _Fault(f"has shape {list(array.shape)}, but its {axis} axis needs a multiple of {known} entries")
-        shape, names = shape + [length // known if x == -1 else x for x in lengths], names + factors
+        shape = shape + [length // known if x == -1 else x for x in lengths]
+        names = names + factors
     return array.reshape(shape), names
 
 
@@ -93,7 +96,9 @@ def _fitted(array: Array, cell_axes: int, source: Source, matlab: bool) -> Array
 
 
 def _arrange(array: Array, quantity: str, source: Source, sizes: dict[str, int], matlab: bool) -> Array:
-    axes, wanted, shape = list(source.axes), axes_of(quantity, source.unit), array.shape
+    axes = list(source.axes)
+    wanted = axes_of(quantity, source.unit)
+    shape = array.shape
     if quantity == "ap_power" and (array == array.flat[0]).all():
         return array.flat[:1]
     if not wanted:
@@ -108,14 +113,17 @@ def _arrange(array: Array, quantity: str, source: Source, sizes: dict[str, int],
     if matlab:
         array = array.reshape(*shape, *[1] * (len(axes) - (axes[0] == "...") - array.ndim))
     if axes[0] == "..." and array.ndim >= len(wanted):
-        array, axes[0] = array.reshape(-1, *array.shape[-len(wanted) :]), "setup"
+        array = array.reshape(-1, *array.shape[-len(wanted) :])
+        axes[0] = "setup"
     if array.ndim != len(axes) or "..." in axes:
         raise _Fault(f"has shape {list(shape)}, which does not fit the axes {','.join(source.axes)}")
     array, axes = _split_axes(array, axes, sizes)
     if quantity == "snapshots" and "antenna" not in axes:
-        array, axes = array[..., None], [*axes, "antenna"]
+        array = array[..., None]
+        axes = [*axes, "antenna"]
     if "setup" not in axes:
-        array, axes = array[None], ["setup", *axes]
+        array = array[None]
+        axes = ["setup", *axes]
     if "xy" in axes:
         if array.shape[axes.index("xy")] not in (2, 3):
             raise _Fault(f"has shape {list(shape)}: read as {','.join(source.axes)}, it needs 2 or 3 coordinates")

@@ -39,7 +39,8 @@ class SetupFile:
         self.sources = resolve(variables, [mapping] if isinstance(mapping, str) else mapping)
         self.arrays, sizes = read_quantities(variables, self.sources, antennas)
         self.kind = next(name for name in CHANNEL_QUANTITIES if name in self.arrays)
-        self.count, self.samples = len(self.arrays[self.kind]), sizes.get("block")
+        self.count = len(self.arrays[self.kind])
+        self.samples = sizes.get("block")
         self.line_of_sight = "los" in self.arrays and bool(self.arrays["los"].any())
         scalars = {name: array[0].item() for name, array in self.arrays.items() if array.ndim == 1}
         self.noise_power = self._noise_power(scalars.get("noise_power"))
@@ -92,7 +93,8 @@ class SetupFile:
             "pilots" in self.arrays
             and not 0 <= self.arrays["pilots"].min() <= self.arrays["pilots"].max() < scenario.pilots
         ):
-            base, pilots = int(self.sources["pilots"].unit == "1-based"), self.arrays["pilots"]
+            base = int(self.sources["pilots"].unit == "1-based")
+            pilots = self.arrays["pilots"]
             raise self._error(
                 "pilots",
                 f"is out of range: it runs from {pilots.min() + base} to {pilots.max() + base}, "
@@ -117,7 +119,8 @@ class SetupFile:
             raise InputError(f"{self.path}: {variable} {cause} (setup {index})") from error
 
     def _tensor(self, quantity: str, index: Index) -> Tensor:
-        array, rows = self.arrays[quantity], np.asarray(index)
+        array = self.arrays[quantity]
+        rows = np.asarray(index)
         return torch.from_numpy(array[rows if len(array) > 1 else 0 * rows].copy())
 
     def channel(self, index: int, scenario: Scenario) -> SampledChannel:
@@ -142,7 +145,8 @@ class SetupFile:
             return self.channel(index, scenario).setup(pilots, power, **others)
         R: Any
         if self.kind == "R":
-            R, los = given["R"], given.get("los", torch.zeros_like(given["R"][..., 0]))
+            R = given["R"]
+            los = given.get("los", torch.zeros_like(given["R"][..., 0]))
         else:
             gain = given["gain"] if self.kind == "gain" else torch.zeros_like(given["snapshots"].real[..., 0])
             R = Uncorrelated(gain, scenario.antennas)

@@ -46,7 +46,8 @@ def read_rows(text: str) -> list[Row]:
     lines = [(at, line) for at, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')]
     if lines and re.fullmatch(r'"?sep=.?"?', lines[0][1].strip(), re.IGNORECASE):
         lines = lines[1:]
-    delimiter, rows = _delimiter([line.strip() for _, line in lines]), []
+    delimiter = _delimiter([line.strip() for _, line in lines])
+    rows = []
     for at, line in lines:
         mark = re.match(r" *[#%]+ *", line)
         cells = _split(line[mark.end() :] if mark else line, delimiter)

@@ -29,7 +29,9 @@ class Variables:
     """
 
     def __init__(self, path: Path) -> None:
-        self.path, self.matlab, self._separator = path, False, "."
+        self.path = path
+        self.matlab = False
+        self._separator = "."
         with self._reading("the file"):
             found = self._list()
             self.entries = dict(leaf for name, node in found.items() for leaf in leaves(name, node, self._separator))

@@ -72,21 +72,25 @@ class LearnedCombiner(TeamForm):
 
         direct = statistics.xi_parts(metric(knobs.los_in_direct_noise, knobs.scattered_in_direct_noise))[0]
         diffuse = statistics.xi_parts(metric(knobs.los_in_diffuse_noise, knobs.scattered_in_diffuse_noise))[1]
-        direct, diffuse = direct * outer(knobs.direct_scale), diffuse * outer(knobs.diffuse_scale)
+        direct = direct * outer(knobs.direct_scale)
+        diffuse = diffuse * outer(knobs.diffuse_scale)
         own = (math.exp(-3) * knobs.own_weight * diagonal(diffuse)).diag_embed()
         return (direct + ALPHA * diffuse + own) * power[..., None, :]
 
     def _features(self, statistics: Statistics, los: Tensor, scattered: Tensor) -> tuple[Tensor, Tensor]:
         """Per link, `[..., M, K, features]`, and the link's weight in the network's means."""
-        setup, coupled = statistics.setup, statistics.coupled.double()
-        signal, identity = los + scattered, eye(setup.antennas, los)
+        setup = statistics.setup
+        coupled = statistics.coupled.double()
+        signal = los + scattered
+        identity = eye(setup.antennas, los)
         strength = trace(signal)
 
         def through(noise: Tensor, x: Tensor) -> Tensor:
             inverse = inverse_hermitian(noise.sum(-3) + identity)
             return (x * inverse[..., None, :, :].conj()).real.sum((-2, -1))
 
-        leverage, saturated = through(signal, signal), signal / (1 + strength[..., None, None])
+        leverage = through(signal, signal)
+        saturated = signal / (1 + strength[..., None, None])
         active = strength / (1 + strength)
         spread = safe_divide(trace(scattered).square(), abs2(scattered).sum((-2, -1)) + 1e-30)
         sizes = log_features(

@@ -8,7 +8,8 @@ from torch import Tensor, nn
 from cfbeam._numerics.duality.rounds import Duals, Round
 from cfbeam.learning.graph import mlp, shares
 
-AP_FEATURES, UE_FEATURES = 7, 9
+AP_FEATURES = 7
+UE_FEATURES = 9
 _REACH = 8.0  # of a feature and of a correction, as a logarithm
 
 
@@ -36,9 +37,14 @@ def _features(*columns: Tensor) -> Tensor:
 
 def first_view(strength: Tensor, duals: Duals, antennas: int) -> View:
     """Before any solve, from the links' SNRs `[S, M, K]`."""
-    (M, K), per_ue, per_ap = strength.shape[-2:], strength.sum(-2), strength.sum(-1)
-    of_ue, of_ap, one = shares(strength + 1e-30, -2), shares(strength + 1e-30, -1), torch.ones_like(per_ap[:, :1])
-    crowd, claim = _log(one * K / (M * antennas)), shares(of_ue, -1)
+    M, K = strength.shape[-2:]
+    per_ue = strength.sum(-2)
+    per_ap = strength.sum(-1)
+    of_ue = shares(strength + 1e-30, -2)
+    of_ap = shares(strength + 1e-30, -1)
+    one = torch.ones_like(per_ap[:, :1])
+    crowd = _log(one * K / (M * antennas))
+    claim = shares(of_ue, -1)
     aps = _features(
         _log(per_ap),
         _relative(per_ap),
@@ -64,9 +70,12 @@ def first_view(strength: Tensor, duals: Duals, antennas: int) -> View:
 
 def round_view(found: Round, strength: Tensor) -> View:
     """After a solve."""
-    links, level = found.links, _log(found.dual_sinr)
-    radiated, noise = links.norm * found.power[:, None] + 1e-30, (links.norm * found.q[..., None]).sum(-2)
-    priced, peak = shares(radiated * found.q[..., None], -2), _log(found.load.amax(-1, keepdim=True))
+    links = found.links
+    level = _log(found.dual_sinr)
+    radiated = links.norm * found.power[:, None] + 1e-30
+    noise = (links.norm * found.q[..., None]).sum(-2)
+    priced = shares(radiated * found.q[..., None], -2)
+    peak = _log(found.load.amax(-1, keepdim=True))
     disturbance = links.dual_disturbance(found.q, found.dual_power)
     aps = _features(
         _log(found.q),
@@ -96,18 +105,18 @@ class Corrector(nn.Module):
 
     def __init__(self, width: int, outputs: int, passes: int = 2) -> None:
         super().__init__()
-        self.ap_in, self.ue_in = nn.Linear(AP_FEATURES, width), nn.Linear(UE_FEATURES, width)
+        self.ap_in = nn.Linear(AP_FEATURES, width)
+        self.ue_in = nn.Linear(UE_FEATURES, width)
         self.at_ues = nn.ModuleList(mlp(6 * width, width, width) for _ in range(passes))
         self.at_aps = nn.ModuleList(mlp(3 * width, width, width) for _ in range(passes))
-        self.ap_out, self.ue_out = (
-            mlp(width, width, 2, start_at_zero=True),
-            mlp(width, width, outputs, start_at_zero=True),
-        )
+        self.ap_out = mlp(width, width, 2, start_at_zero=True)
+        self.ue_out = mlp(width, width, outputs, start_at_zero=True)
 
     def forward(self, view: View, state: tuple[Tensor, Tensor] | None) -> tuple[tuple[Tensor, Tensor], Tensor, Tensor]:
         """The new state, and the corrections `[S, M, 2]` and `[S, K, outputs]` in double precision."""
         dtype = self.ap_in.weight.dtype
-        ap, ue = self.ap_in(view.aps.to(dtype)), self.ue_in(view.ues.to(dtype))
+        ap = self.ap_in(view.aps.to(dtype))
+        ue = self.ue_in(view.ues.to(dtype))
         ap, ue = (ap, ue) if state is None else (ap + state[0], ue + state[1])
 
         def edges(weights: Tensor) -> Tensor:

@@ -37,7 +37,8 @@ class LinkLayer(nn.Module):
 
     def forward(self, state: Tensor, weight: Tensor, coupled: Tensor) -> Tensor:
         """`state` is `[..., M, K, width]`, `weight` `[..., M, K]` and `coupled` `[..., K, K]` bool."""
-        x, weight = self.norm(state), weight.to(state.dtype) + 1e-12
+        x = self.norm(state)
+        weight = weight.to(state.dtype) + 1e-12
         at_ap = (shares(weight, -1)[..., None] * x).sum(-2, keepdim=True)
         at_ue = (shares(weight, -2)[..., None] * x).sum(-3, keepdim=True)
         on_pilot = shares(weight[..., None, :] * coupled[..., None, :, :], -1) @ x

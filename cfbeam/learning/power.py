@@ -43,7 +43,8 @@ class LearnedPower(UplinkPower):
 
     def forward(self, statistics: Statistics) -> Tensor:
         setup = statistics.setup
-        limit, power = setup.power, FractionalPower()(statistics)
+        limit = setup.power
+        power = FractionalPower()(statistics)
         estimate = statistics.factor @ statistics.factor.mH + outer(statistics.mean)
         for stride in self.stride:
             level, agility, active = self._predict(statistics, estimate, power)
@@ -55,7 +56,8 @@ class LearnedPower(UplinkPower):
 
     def _predict(self, statistics: Statistics, estimate: Tensor, power: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Per UE: the predicted log SINR at `power`, the log of its step size, and whether it is heard at all."""
-        setup, weight = statistics.setup, self.stride
+        setup = statistics.setup
+        weight = self.stride
         p = power[..., None, :, None, None]
         noise = (p * statistics.error_cov).sum(-3) + setup.noise_power * eye(setup.antennas, estimate)
         signal = p * estimate
@@ -66,11 +68,14 @@ class LearnedPower(UplinkPower):
         mean = (amplitude * statistics.mean @ whitener.mT).to(torch.complex64)
         factor = statistics.factor.mT.flatten(-3, -2) @ whitener.mT
         factor = (amplitude * factor.unflatten(-2, (setup.ues, -1)).flatten(-2)).to(torch.complex64)
-        gain, los = (factor @ factor.mH).mul_(statistics.coupled[..., None, :, :]), abs2(mean).sum(-1)
+        gain = (factor @ factor.mH).mul_(statistics.coupled[..., None, :, :])
+        los = abs2(mean).sum(-1)
         if statistics.random_phase:
-            gain, steady = gain.diagonal_scatter(diagonal(gain) + los, 0, -2, -1), los.square()
+            gain = gain.diagonal_scatter(diagonal(gain) + los, 0, -2, -1)
+            steady = los.square()
         else:
-            gain, steady = gain.add_(mean @ mean.mH), ((mean @ (mean.mH @ mean)) * mean.conj()).real.sum(-1)
+            gain = gain.add_(mean @ mean.mH)
+            steady = ((mean @ (mean.mH @ mean)) * mean.conj()).real.sum(-1)
         leverage = diagonal(gain).real + 1e-20
         steady_share = steady / leverage
         coherent_share = torch.view_as_real(gain).square().flatten(-2).sum(-1) / leverage

@@ -30,7 +30,8 @@ class _Unfolded(nn.Module):
     def __init__(self, width: int, solves: int, correctors: int, outputs: int) -> None:
         super().__init__()
         check_count("solves", solves)
-        self.arguments, self.solves = {"width": width, "solves": solves}, solves
+        self.arguments = {"width": width, "solves": solves}
+        self.solves = solves
         self.correctors = nn.ModuleList(Corrector(width, outputs) for _ in range(correctors))
 
 
@@ -41,7 +42,8 @@ class _MaxMin(_Unfolded):
         super().__init__(width, solves, solves, 2)
 
     def _solve(self, problem: Problem, antennas: int) -> Tensor:
-        (duals, active), strength = max_min.start(problem), problem.strength()
+        duals, active = max_min.start(problem)
+        strength = problem.strength()
         state, for_aps, for_ues = self.correctors[0](first_view(strength, duals, antennas), None)
         found = play(problem, _shifted(duals, for_aps, for_ues).floored(), _SWEEPS)
         for corrector in self.correctors[1:]:
@@ -51,7 +53,8 @@ class _MaxMin(_Unfolded):
             found = play(
                 problem, Duals(log_q, _moved(found.dual_power.log(), slopes.log_power, for_ues)).floored(), _SWEEPS
             )
-        links, power = found.links, found.links.at_limit(found.power)
+        links = found.links
+        power = found.links.at_limit(found.power)
         for _ in range(_SWEEPS):  # even out the SINRs along these directions
             power = links.at_limit(power / links.sinr(power).clamp(min=1e-100) * active)
         return links.precoders(power)
@@ -83,7 +86,8 @@ class LearnedOLP(_MaxMin, Precoder):
 class LearnedDownlink(_MaxMin, DownlinkPower):
     """`MaxMinDownlink` unfolded to `solves` rounds with learned corrections: μ `[..., G, K]` for any size."""
 
-    fitted, reads_weights = True, False
+    fitted = True
+    reads_weights = False
 
     def __init__(self, width: int = 16, solves: int = 3) -> None:
         super().__init__(width, solves)
@@ -112,8 +116,10 @@ class LearnedWMMSE(_Unfolded, Precoder):
         serving: Tensor | None = None,
     ) -> Tensor:
         given = Scaled(h, ap_power, noise_power, error_cov, serving)
-        problem, priority = given.problem, None
-        duals, strength = sum_rate.start(problem), problem.strength()
+        problem = given.problem
+        priority = None
+        duals = sum_rate.start(problem)
+        strength = problem.strength()
         state, for_aps, for_ues = self.correctors[0](first_view(strength, duals, h.shape[-1]), None)
         duals = _shifted(duals, for_aps, for_ues)
         for corrector in self.correctors[1:]:

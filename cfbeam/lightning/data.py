@@ -22,8 +22,14 @@ class _Share(DistributedSampler):
     """One rank's indices, without the repeats that Lightning would pad in. If `fresh`, each epoch has new ones."""
 
     def __init__(self, count: int, ranks: int, rank: int, fresh: bool) -> None:
-        self.count, self.num_replicas, self.rank, self.fresh, self.epoch = count, ranks, rank, fresh, 0
-        self.shuffle, self.seed, self.drop_last = False, 0, False
+        self.count = count
+        self.num_replicas = ranks
+        self.rank = rank
+        self.fresh = fresh
+        self.epoch = 0
+        self.shuffle = False
+        self.seed = 0
+        self.drop_last = False
 
     def __len__(self) -> int:
         return len(range(self.rank, self.count, self.num_replicas))
@@ -65,12 +71,10 @@ class SetupDataModule(LightningDataModule):
         counts = {"train": train, "validation": validation, "test": test}
         for name, count in (counts | {"batch_size": batch_size}).items():
             check_count(name, count)
-        self.batch_size, self.num_workers, self.seed, self.drawn = (
-            batch_size,
-            num_workers,
-            seed,
-            isinstance(source, Scenario),
-        )
+        self.batch_size = batch_size
+        self.num_workers = num_workers
+        self.seed = seed
+        self.drawn = isinstance(source, Scenario)
         self.epoch_size = train
         self.splits: dict[str, Any] = {}
         if isinstance(source, Scenario):
@@ -86,7 +90,8 @@ class SetupDataModule(LightningDataModule):
         }
 
     def _loader(self, split: str) -> DataLoader[Setup]:
-        dataset, trainer = self.splits[split], self.trainer
+        dataset = self.splits[split]
+        trainer = self.trainer
         ranks, rank = (trainer.world_size, trainer.global_rank) if trainer else (1, 0)
         sampler: DistributedSampler[int]
         if split != "train":

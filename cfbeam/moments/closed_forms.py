@@ -64,12 +64,16 @@ def _maximum_ratio(scheme: MaximumRatio, channel: Channel, setup: Setup, link: s
 
 def _correlated(setup: Setup, random_phase: bool) -> Moments:
     """For LoS paths a: Var ĥ_kᴴh_l = tr((Γ_k + a_k a_kᴴ) R_l) + a_lᴴΓ_k a_l, plus |a_kᴴa_l|² if their phases differ."""
-    (A, gamma), R, los = estimate_matrices(setup), setup.R.flatten(-2), outer(setup.los)
+    A, gamma = estimate_matrices(setup)
+    R = setup.R.flatten(-2)
+    los = outer(setup.los)
     amplitude = safe_sqrt(setup.pilot_overlap) * safe_sqrt(setup.pilot_energy)[..., None, :]
-    direct, identity = setup.los.conj() @ setup.los.mT, eye(setup.ues, setup.power)
+    direct = setup.los.conj() @ setup.los.mT
+    identity = eye(setup.ues, setup.power)
     mean = (A.mT.flatten(-2) @ R.mT) * amplitude[..., None, :, :] + (direct * identity if random_phase else direct)
     variance = ((gamma + los).flatten(-2) @ R.mH + gamma.flatten(-2) @ los.flatten(-2).mH).real.clamp(min=0)
-    variance, norm = variance + abs2(direct) * (1 - identity) if random_phase else variance, trace(gamma + los)
+    variance = variance + abs2(direct) * (1 - identity) if random_phase else variance
+    norm = trace(gamma + los)
     if (share := _share(setup)) is not None:
         chance = share.to(norm.dtype)[..., None]
         mean, variance, norm = chance * mean, chance * (variance + (1 - chance) * abs2(mean)), share * norm
@@ -78,7 +82,8 @@ def _correlated(setup: Setup, random_phase: bool) -> Moments:
 
 
 def _zero_forcing(scheme: FullPilotZF, channel: Channel, setup: Setup, link: str) -> Moments:
-    gain, nulled = setup.gain, scheme.nulled(setup)
+    gain = setup.gain
+    nulled = scheme.nulled(setup)
     if setup.uncorrelated is None:
         isotropic = (
             abs2(setup.R - gain[..., None, None] * eye(setup.antennas, gain)).sum((-2, -1)) <= (1e-5 * gain) ** 2
@@ -94,11 +99,10 @@ def _small_cell(scheme: SmallCell, channel: Channel, setup: Setup, link: str) ->
         raise InputError(
             f"small cells send {setup.tau_p} pilots both ways, which fills a block of tau_c = {setup.tau_c}"
         )
-    cells, gain = small_cells(setup, small_cell_aps(setup), link), setup.gain
-    own, identity = (
-        cells.serving * safe_sqrt(cells.estimate)[..., None, :],
-        eye(setup.ues, gain).expand(cells.gain.shape),
-    )
+    cells = small_cells(setup, small_cell_aps(setup), link)
+    gain = setup.gain
+    own = cells.serving * safe_sqrt(cells.estimate)[..., None, :]
+    identity = eye(setup.ues, gain).expand(cells.gain.shape)
     network = setup.replace(
         serving=cells.serving,
         ap_power=setup.downlink_limit * (setup.aps / setup.ues),

@@ -17,19 +17,23 @@ def decoding_weights(moments: Moments, decoding: str) -> Tensor:
     Optimal LSFD is a_k ∝ (Σ_l p_l Θ_kl + σ²D_k)⁻¹ E d_kk; `near-lsfd` keeps the UEs l in S_k only. With
     independent APs that matrix is diagonal plus rank K, so no M×M system is needed when M > K.
     """
-    setup, residual, across = moments.setup, moments.residual, moments.across_aps
+    setup = moments.setup
+    residual = moments.residual
+    across = moments.across_aps
     if decoding == "equal" or residual.shape[-2] == 1:
         return torch.ones_like(residual, dtype=torch.complex128)
     power = setup.power[..., None, :]
     if decoding == "near-lsfd":
-        power, across = power * setup.neighbours, moments.across_aps_near
+        power = power * setup.neighbours
+        across = moments.across_aps_near
         residual = moments.variance_under(power) + setup.noise_power * moments.group_norm
     return lsfd_weights(*moments.interferers(power), residual, across).to(torch.complex128)
 
 
 def uplink_sinr(moments: Moments, weights: Tensor) -> Tensor:
     """The UatF SINR `[..., K]` under weights `[..., G, K]`."""
-    power, (signal, leakage) = moments.setup.power, moments.coherent(weights)
+    power = moments.setup.power
+    signal, leakage = moments.coherent(weights)
     if moments.across_aps is None:
         residual = (abs2(weights) * moments.residual).sum(-2)
     else:

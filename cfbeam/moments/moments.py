@@ -98,13 +98,15 @@ class Moments:
 
     def coupling(self, weights: Tensor) -> Coupling:
         """The scalar links under weights `[..., G, K]`, for independent groups."""
-        (signal, leakage), size = self.coherent(weights), abs2(weights)
+        signal, leakage = self.coherent(weights)
+        size = abs2(weights)
         return Coupling(signal, leakage + self.spread(size), self.setup.noise_power * (size * self.group_norm).sum(-2))
 
     def joined(self) -> "Moments":
         """The moments of the same vectors applied at the CPU, as one group."""
         ones = torch.ones_like(self.residual)
-        links, own = self.coupling(ones), diagonal(self.mean_gain(ones)).to(torch.complex128)
+        links = self.coupling(ones)
+        own = diagonal(self.mean_gain(ones)).to(torch.complex128)
         residual = links.uplink_disturbance(self.setup.power)[..., None, :]
         return Moments(
             self.setup, own.diag_embed()[..., None, :, :], residual, links.leakage[..., None, :, :], self.norm

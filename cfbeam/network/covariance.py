@@ -65,7 +65,8 @@ class LazyCovariance:
 
 
 def check_covariance(R: Tensor) -> None:
-    wide, antennas = R.detach().to(torch.complex128), R.shape[-1]
+    wide = R.detach().to(torch.complex128)
+    antennas = R.shape[-1]
     size = torch.view_as_real(wide.resolve_conj()).abs().amax((-3, -2, -1))[..., None, None] * antennas
     unit = wide / size.clamp(min=1e-300)
     if not R.requires_grad:  # a finite-difference check steps off the Hermitian matrices

@@ -22,7 +22,8 @@ def estimate_factors(setup: Setup, gain: Tensor) -> tuple[Tensor, Tensor]:
 
 def estimate_matrices(setup: Setup) -> tuple[Tensor, Tensor]:
     """For any R: A_mk = √(τ_p q_k) Ψ_mk⁻¹R_mk, and the MMSE estimate's covariance Γ_mk, both `[..., M, K, N, N]`."""
-    R, amplitude = setup.R, safe_sqrt(setup.pilot_energy)[..., None, :, None, None]
+    R = setup.R
+    amplitude = safe_sqrt(setup.pilot_energy)[..., None, :, None, None]
     heard = (setup.pilot_overlap * setup.pilot_energy[..., None, :]).to(R.dtype)[..., None, :, :] @ R.flatten(-2)
     A = amplitude * solve_hermitian(heard.view(R.shape) + setup.noise_power * eye(setup.antennas, R), R)
     return A, amplitude * R @ A
@@ -55,7 +56,9 @@ def small_cell_aps(setup: Setup) -> Tensor:
     """`[..., M, K]` bool: in turn, each UE takes the free AP with the largest gain."""
     if setup.ues > setup.aps:
         raise InputError(f"small cells need an AP for each UE, and there are {setup.aps} APs for {setup.ues} UEs")
-    gain, taken, columns = setup.gain.detach(), torch.zeros_like(setup.served[..., 0]), []
+    gain = setup.gain.detach()
+    taken = torch.zeros_like(setup.served[..., 0])
+    columns = []
     for k in range(setup.ues):
         best = gain[..., k].masked_fill(taken, -1).argmax(-1, keepdim=True)
         columns.append(torch.zeros_like(taken).scatter(-1, best, True))

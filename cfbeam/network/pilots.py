@@ -65,7 +65,9 @@ class GreedyPilots(PilotAssignment):
         super().__init__()
         check_count("rounds", rounds, 0)
         check_choice("link", link, ("uplink", "downlink"))
-        self.rounds, self.link, self.small_cells = rounds, link, small_cells
+        self.rounds = rounds
+        self.link = link
+        self.small_cells = small_cells
 
     def adapted(self, link: str, small_cells: bool) -> PilotAssignment:
         return GreedyPilots(self.rounds, link, small_cells)
@@ -85,12 +87,14 @@ class GreedyPilots(PilotAssignment):
 
 def _maximum_ratio_sinr(setup: Setup, link: str) -> tuple[Tensor, Tensor]:
     """Each UE's SINR, and `[..., K, K]`: how much UE k would suffer from sharing a pilot with UE l."""
-    gain, N = setup.gain, setup.antennas
+    gain = setup.gain
+    N = setup.antennas
     own, sent = estimate_factors(setup, gain)
     norm = N * own * sent
     weight = 1 if link == "uplink" else setup.ap_limits.sqrt()[..., None] * safe_rsqrt(norm.sum(-1, keepdim=True))
     coherent = (N * (weight * own).mT @ sent).square() * setup.pilot_overlap
-    total, signal = coherent + (weight**2 * norm).mT @ gain, diagonal(coherent)
+    total = coherent + (weight**2 * norm).mT @ gain
+    signal = diagonal(coherent)
     if link == "uplink":
         sinr = safe_divide(
             setup.power * signal, (total @ setup.power[..., None])[..., 0] - setup.power * signal + norm.sum(-2)

@@ -33,10 +33,12 @@ def in_square(positions: Tensor, side: float) -> bool:
 def region_around(positions: Tensor, side: float, square: bool = False) -> Region:
     """The positions' bounding box, widened if it is a line. For one point, or if `square`, the square about them."""
     ground = positions.detach()[..., :2].reshape(-1, 2).double()
-    low, high = ground.amin(0), ground.amax(0)
+    low = ground.amin(0)
+    high = ground.amax(0)
     longest = float((high - low).max())
     size = (high - low).clamp(min=longest / 4) if longest and not square else torch.full_like(low, side)
-    (x, y), (width, height) = ((low + high - size) / 2).tolist(), size.tolist()
+    x, y = ((low + high - size) / 2).tolist()
+    width, height = size.tolist()
     return Region((x, y), (width, height))
 
 

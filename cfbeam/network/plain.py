@@ -30,7 +30,8 @@ def _found(output: Any) -> str:
 
 
 def checked_pilots(pilots: Any, setup: Setup) -> Tensor:
-    shape, what = tuple(setup.power.shape), "a pilot assignment"
+    shape = tuple(setup.power.shape)
+    what = "a pilot assignment"
     if isinstance(pilots, Tensor) and pilots.is_floating_point() and pilots.shape == (*shape, setup.tau_p):
         sums_to_one = ((pilots.sum(-1) - 1).abs() < 1e-3) & (pilots >= 0).all(-1)
         require(sums_to_one, f"{what} returned NaN, or probabilities that are negative or do not add up to 1")

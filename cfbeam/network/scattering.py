@@ -35,7 +35,8 @@ def local_scattering(azimuth: Tensor, antennas: int, spread: float, elevation: T
         row = _harmonics(azimuth, orders) @ (to_series.mT @ _harmonics(math.pi * grid.sin(), lags))
     else:
         integrand = _harmonics(math.pi * grid.sin()[:, None] * grid.cos(), lags).movedim(-1, 0)
-        across, up = _harmonics(azimuth, orders), _harmonics(elevation, orders)
+        across = _harmonics(azimuth, orders)
+        up = _harmonics(elevation, orders)
         row = torch.stack([((across @ series) * up).sum(-1) for series in to_series.mT @ integrand @ to_series], -1)
     both_signs = torch.cat([row[..., 1:].flip(-1).conj(), torch.ones_like(row[..., :1]), row[..., 1:]], -1)
     return both_signs[..., lags[:, None] - lags + antennas - 1]

@@ -212,18 +212,18 @@ class Scenario:
         region: Region | None,
         seeds: bool,
     ) -> tuple[Layout, Tensor | None]:
-        M, K = self.arrays[0], self.ues
+        M = self.arrays[0]
+        K = self.ues
         shadowing = self.shadowing or PlanarShadowing(self.shared_shadowing, self.elementwise_shadowing)
-        uniform, normal = partial(torch.rand, dtype=torch.float64), partial(torch.randn, dtype=torch.float64)
+        uniform = partial(torch.rand, dtype=torch.float64)
+        normal = partial(torch.randn, dtype=torch.float64)
         shapes = shadowing.draws(M, K) if hasattr(shadowing, "draws") else [(M, K)]
         recipe = [partial(uniform, (K, 2)), partial(uniform, (M, 2)), *(partial(normal, shape) for shape in shapes)]
         draws = _draw_setups([*recipe, *[partial(torch.randint, 2**62, ())] * seeds], generator, setups)
         region = region or self.region(ues if aps is None else aps)
         on_grid = grid(M).to(draws[1]).expand_as(draws[1]) if self.cells else draws[1]
-        aps, ues = (
-            given_or("ap_positions", aps, region.place(on_grid)),
-            given_or("ue_positions", ues, region.place(draws[0])),
-        )
+        aps = given_or("ap_positions", aps, region.place(on_grid))
+        ues = given_or("ue_positions", ues, region.place(draws[0]))
         geometry = Geometry(aps.detach()[..., :2], ues.detach()[..., :2], self._period, self.shadowing_distance)
         unit = _checked("shadowing", shadowing(geometry, *draws[2 : len(recipe)]), torch.Size((*ues.shape[:-2], M, K)))
         return Layout(aps, ues, self.shadowing_db * unit), draws[-1] if seeds else None
@@ -244,12 +244,15 @@ class Scenario:
 
     def unassigned(self, layout: Layout, *, rayleigh: bool = False) -> Setup:
         """`build` before pilots and clusters are chosen: all UEs have pilot 0, and all APs serve them."""
-        aps, ues, N = layout.ap_positions.double(), layout.ue_positions.double(), self.arrays[1]
+        aps = layout.ap_positions.double()
+        ues = layout.ue_positions.double()
+        N = self.arrays[1]
         offset = offsets(aps, ues, self._period)
         ap_height = aps[..., :, None, 2] if aps.shape[-1] == 3 else UE_HEIGHT + self.height
         ground = safe_sqrt(offset.square().sum(-1))
         rise = torch.zeros_like(ground) + (ap_height - (ues[..., None, :, 2] if ues.shape[-1] == 3 else UE_HEIGHT))
-        distance, rician = torch.hypot(ground, rise), self.line_of_sight and not rayleigh
+        distance = torch.hypot(ground, rise)
+        rician = self.line_of_sight and not rayleigh
         gain = self._gain(distance, layout.shadowing_db, rician)
         azimuth = torch.atan2(offset[..., 1], offset[..., 0].masked_fill(ground == 0, 1))
 
@@ -262,7 +265,8 @@ class Scenario:
         if self.spatial_correlation:
             elevation = torch.atan2(rise, ground) if self.elevation else None
             shape = local_scattering(azimuth, N, math.radians(self.angular_spread), elevation)
-            R, los = gain[..., None, None] * (shape.conj() if self.mirrored_scattering else shape), los.contiguous()
+            R = gain[..., None, None] * (shape.conj() if self.mirrored_scattering else shape)
+            los = los.contiguous()
         power = torch.as_tensor(self.ue_power, dtype=gain.dtype, device=gain.device).expand(gain.shape[-1])
         return Setup(
             R=R,

@@ -93,7 +93,9 @@ class Setup:
                 raise InputError(f"{name} must be positive and finite, not {value}")
 
     def _take_soft_assignments(self) -> None:
-        pilots, serving, state = self.pilots, self.serving, self.__dict__
+        pilots = self.pilots
+        serving = self.serving
+        state = self.__dict__
         if isinstance(pilots, Tensor) and pilots.is_floating_point() and pilots.shape[-2:] == (self.ues, self.tau_p):
             state.update(soft_pilots=pilots, pilots=pilots.argmax(-1))
         if isinstance(serving, Tensor) and serving.is_floating_point() and serving.ndim > 1:
@@ -101,7 +103,8 @@ class Setup:
             state.update(soft_serving=serving, serving=(serving > 0.5) | likeliest)
 
     def _fit(self, name: str, tail: tuple[int, ...], kind: str) -> None:
-        x, R = getattr(self, name), self._covariance
+        x = getattr(self, name)
+        R = self._covariance
         if x is None and name not in ("los", "pilots", "power"):
             return
         if not isinstance(x, Tensor) or _kind(x) != kind:
@@ -238,7 +241,8 @@ class Setup:
 
     def normalized(self) -> "Setup":
         """The same network in double precision with its gains divided by the noise power. No SE changes."""
-        setup, noise = self.double(), self.noise_power
+        setup = self.double()
+        noise = self.noise_power
         if noise == 1:
             return setup
         los = setup.los[..., :1] if _repeats(setup.los) else setup.los

@@ -56,13 +56,15 @@ class MomentProblem(NamedTuple):
         )
 
     def directions(self, q: Tensor, power: Tensor) -> Directions:
-        moments, noise = self.moments, self.moments.setup.noise_power
+        moments = self.moments
+        noise = self.moments.setup.noise_power
         weights = torch.ones_like(moments.residual)
         if moments.per_ap:
             residual = moments.variance_under(power[:, None]) + noise * q[..., None] * self.unit
             solver = lsfd_weights if self.signed else _nonnegative_weights
             weights = solver(*moments.interferers(power[:, None]), residual)
-        (signal, leakage), size = moments.coherent(weights), abs2(weights)
+        signal, leakage = moments.coherent(weights)
+        size = abs2(weights)
         return Directions(weights, signal / noise, (leakage + moments.spread(size)) / noise, size * self.unit)
 
     def sinr(self, precoders: Tensor) -> Tensor:
@@ -70,12 +72,14 @@ class MomentProblem(NamedTuple):
 
 
 class _Optimized(DownlinkPower):
-    fitted, reads_weights = True, False
+    fitted = True
+    reads_weights = False
 
     def __init__(self, iterations: int, signed: bool) -> None:
         super().__init__()
         check_count("iterations", iterations)
-        self.iterations, self.signed = iterations, signed
+        self.iterations = iterations
+        self.signed = signed
 
     def _solve(self, problem: MomentProblem, iterations: int) -> Tensor:
         raise NotImplementedError

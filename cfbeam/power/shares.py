@@ -32,7 +32,8 @@ class DownlinkShares(DownlinkPower):
         self.module = module
 
     def forward(self, moments: Moments, weights: Tensor) -> Tensor:
-        setup, what = moments.setup, "a downlink power policy"
+        setup = moments.setup
+        what = "a downlink power policy"
         shares = _checked(what, call_on_gains(self.module, setup), setup.los.shape[:-1], "..., M, K")
         shares = shares * (setup.served if setup.soft_serving is None else setup.soft_serving)
         total = shares.sum(-1, keepdim=True)

@@ -65,10 +65,12 @@ class OptimizedPower(nn.Module):
         for _ in range(self.rounds):
             for _ in range(200):
                 power = torch.maximum(self._step(links, power, limit, active), _FLOOR * limit)
-            links, previous = probe(power), score
+            links = probe(power)
+            previous = score
             score = self._score(links.uplink_sinr(power), active)
             better = moving & (score > record)
-            best, record = torch.where(better[..., None], power, best), torch.where(better, score, record)
+            best = torch.where(better[..., None], power, best)
+            record = torch.where(better, score, record)
             moving = moving & ((score - previous).abs() > 2e-4 * score)
             if has_values(moving) and not read(moving.any())[0]:
                 break

@@ -54,7 +54,8 @@ class OLP(Precoder):
     def __init__(self, tolerance: float = max_min.TOLERANCE, iterations: int = max_min.ITERATIONS) -> None:
         super().__init__()
         check_count("iterations", iterations)
-        self.tolerance, self.iterations = tolerance, iterations
+        self.tolerance = tolerance
+        self.iterations = iterations
 
     def certified(
         self,

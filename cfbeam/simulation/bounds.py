@@ -22,13 +22,15 @@ class _Inputs:
 
     def __init__(self, v: Tensor, channels: Channels | Estimate, errors_vanish: bool = False) -> None:
         if isinstance(channels, Estimate):
-            statistics, h = channels.statistics, channels.white
+            statistics = channels.statistics
+            h = channels.white
             if not (statistics.independent_error or (errors_vanish and statistics.pilot_whitener is None)):
                 raise InputError("only MMSE estimates of a channel model can stand in for the true channels")
             self.frame = Frame.of(statistics)
         elif isinstance(channels, Channels):
             setup = channels.setup.double()
-            h, self.frame = channels.h / setup.noise_power**0.5, Frame(setup, eye(setup.antennas, setup.los), None)
+            h = channels.h / setup.noise_power**0.5
+            self.frame = Frame(setup, eye(setup.antennas, setup.los), None)
         else:
             raise InputError("SE is measured on Channels or an Estimate; wrap a plain tensor as Channels(setup, h)")
         setup = self.frame.setup
@@ -39,7 +41,8 @@ class _Inputs:
         v = channels.statistics.whiten_combiner(v) if isinstance(channels, Estimate) else v
         # No SE depends on a UE's scale, and removing it keeps squares within the range of float32.
         scale = safe_divide(1, v.detach().abs().amax((0, -3, -1), keepdim=True)[0])
-        self.v, self.h = v * (scale * setup.served[..., None]), h
+        self.v = v * (scale * setup.served[..., None])
+        self.h = h
 
     def moments(self, sums: Any, weights: Tensor | None = None) -> Moments:
         chunk = default_chunk(self.h[0].numel(), self.h.device)
@@ -65,11 +68,13 @@ class UplinkSE(nn.Module):
     def __init__(self, decoding: str = "lsfd", *, local: bool = False) -> None:
         super().__init__()
         check_choice("decoding", decoding, DECODINGS)
-        self.decoding, self.local = decoding, local
+        self.decoding = decoding
+        self.local = local
 
     def forward(self, v: Tensor, channels: Channels | Estimate) -> Tensor:
         """SE `[..., K]` of `v` `[B, ..., M, K, N]`. Given MMSE estimates, their error is averaged analytically."""
-        inputs, near = _Inputs(v, channels), self.decoding == "near-lsfd"
+        inputs = _Inputs(v, channels)
+        near = self.decoding == "near-lsfd"
         sums: LocalSums | JointSums
         if self.local:
             sums = LocalSums(inputs.frame, near)
@@ -102,7 +107,8 @@ class DownlinkSE(nn.Module):
 
     def __init__(self, split: str = "proportional", *, centralized: bool = False) -> None:
         super().__init__()
-        self.split, self.centralized = PowerSplit(split), centralized
+        self.split = PowerSplit(split)
+        self.centralized = centralized
 
     def forward(self, v: Tensor, channels: Channels | Estimate) -> Tensor:
         """SE `[..., K]` of `v` `[B, ..., M, K, N]`. Given MMSE estimates, their error is averaged analytically."""

@@ -22,7 +22,8 @@ class DownlinkTotals(NamedTuple):
     @staticmethod
     def of(G: Tensor, h: Tensor) -> "DownlinkTotals":
         own, others = split_gains(G, h)
-        signal, interference = abs2(own), others.sum(-2)
+        signal = abs2(own)
+        interference = others.sum(-2)
         rate = (signal / (interference + 1)).log1p()
         return DownlinkTotals(own.sum(0), signal.sum(0), interference.sum(0), rate.sum(0), abs2(G).sum(-1).sum(0))
 

@@ -25,7 +25,8 @@ class Prepared(NamedTuple):
 
     @staticmethod
     def of(combiner: Combiner, statistics: Statistics, watch: Stopwatch | None = None) -> "Prepared":
-        combiner, watch = for_dtype(combiner, statistics.dtype), watch or Stopwatch(statistics.setup.device)
+        combiner = for_dtype(combiner, statistics.dtype)
+        watch = watch or Stopwatch(statistics.setup.device)
         with watch.running():
             return Prepared(combiner, combiner.prepare(statistics), watch)
 
@@ -40,7 +41,8 @@ class Prepared(NamedTuple):
 
 def _route(scheme: Prepared, draws: Draws, pairs: bool, near: bool, rate: bool) -> tuple[Any, Callable[[Chunk], Any]]:
     """The cheapest sums that the scheme's and the draws' declarations allow, and how a chunk gives them."""
-    frame, form = Frame.of(draws.statistics), scheme.form
+    frame = Frame.of(draws.statistics)
+    form = scheme.form
     if not scheme.combiner.local:
         joint = JointSums(frame, pairs, rate)
 

@@ -43,9 +43,11 @@ def in_precision(
             parts.setdefault((wide, tuple(row for row, flag in enumerate(flags) if flag == wide)), []).append(scheme)
     found: list[list[tuple[tuple[int, ...], Result]]] = [[] for _ in double]
     for (wide, rows), schemes in parts.items():
-        part, own_seeds = statistics.with_dtype(torch.complex128 if wide else torch.complex64), seeds
+        part = statistics.with_dtype(torch.complex128 if wide else torch.complex64)
+        own_seeds = seeds
         if len(rows) < len(double[0]):
-            part, own_seeds = part.rows(torch.tensor(rows, device=part.setup.device)), seeds.select(rows)
+            part = part.rows(torch.tensor(rows, device=part.setup.device))
+            own_seeds = seeds.select(rows)
         for scheme, result in zip(schemes, run(part, own_seeds, schemes), strict=True):
             found[scheme].append((rows, result))
     return [_merged(pieces, statistics) for pieces in found]

@@ -83,7 +83,8 @@ class MonteCarlo(Route):
         return measure(schemes, draws, pairs=True, decoding=self.settings.decoding)
 
     def _score(self, statistics: Statistics, seeds: Seeds, entries: Sequence[Entry]) -> list[Score]:
-        settings, downlink = self.settings, "downlink" in self.settings.links
+        settings = self.settings
+        downlink = "downlink" in self.settings.links
         schemes = [Prepared.of(entry.module, statistics, entry.watch) for entry in entries]
         draws = Draws(statistics, settings.blocks, seeds.derive("score"), settings.channel, settings.chunk)
         scored = measure(
@@ -94,7 +95,8 @@ class MonteCarlo(Route):
             if downlink and settings.downlink_power.fitted
             else scored
         )
-        scores, again = [], {}
+        scores = []
+        again = {}
         for at, (scheme, moments, fit) in enumerate(zip(schemes, scored, fitted, strict=True)):
             with scheme.watch.running():
                 scores.append(Score(uplink_se(moments, settings.decoding) if "uplink" in settings.links else None))
@@ -128,7 +130,9 @@ class Exact(Route):
         return [self._score(statistics, entry) for entry in entries], self._as_asked(statistics, entries)
 
     def _score(self, statistics: Statistics, entry: Entry) -> Score:
-        settings, score, moments = self.settings, Score(), None
+        settings = self.settings
+        score = Score()
+        moments = None
         with entry.watch.running():
             if "uplink" in settings.links:
                 moments = self._moments(statistics, entry, "uplink")
@@ -158,7 +162,9 @@ class Precoding(Route):
 
 
 def _precode(precoder: Any, chunk: Chunk) -> DownlinkTotals:
-    setup, statistics, gap = chunk.csi.setup, chunk.csi.statistics, None
+    setup = chunk.csi.setup
+    statistics = chunk.csi.statistics
+    gap = None
     known = {"error_cov": None if statistics.pilot_whitener is None else statistics.error_cov, "serving": setup.serving}
     if inherits(precoder, OLP, "forward"):
         G, gap = precoder.certified(chunk.csi.h_hat, setup.ap_limits, **known)

@@ -70,7 +70,8 @@ def downlink_se(moments: Moments, coefficients: Tensor) -> Tensor:
 def downlink_coefficients(policy: Any, decoding: str, moments: Moments, fit: Moments) -> Tensor:
     """What `policy` makes of `fit`, within the limits on `moments`."""
     weights = decoding_weights(fit, decoding if policy.fitted and getattr(policy, "reads_weights", True) else "equal")
-    coefficients, what = policy(fit, weights), "a downlink power policy"
+    coefficients = policy(fit, weights)
+    what = "a downlink power policy"
     if not isinstance(coefficients, Tensor) or coefficients.shape != weights.shape:
         found = list(coefficients.shape) if isinstance(coefficients, Tensor) else type(coefficients).__name__
         raise InputError(f"{what} must return coefficients of shape [..., G, K] = {list(weights.shape)}, not {found}")

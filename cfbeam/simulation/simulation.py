@@ -73,13 +73,18 @@ class Simulation(nn.Module):
         prelog: float | None = None,
     ) -> None:
         super().__init__()
-        self.channel, self.estimator = channel, estimator or MMSEEstimator()
-        self.uplink_power, self.downlink_power = (
-            uplink_power,
-            PowerSplit() if downlink_power is None else downlink_power,
-        )
-        self.blocks, self.decoding, self.bound, self.dtype = blocks, decoding, bound, dtype
-        self.chunk, self.moments, self.downlink_bound, self.prelog = chunk, moments, downlink_bound, prelog
+        self.channel = channel
+        self.estimator = estimator or MMSEEstimator()
+        self.uplink_power = uplink_power
+        self.downlink_power = PowerSplit() if downlink_power is None else downlink_power
+        self.blocks = blocks
+        self.decoding = decoding
+        self.bound = bound
+        self.dtype = dtype
+        self.chunk = chunk
+        self.moments = moments
+        self.downlink_bound = downlink_bound
+        self.prelog = prelog
         self.links = (links,) if isinstance(links, str) else tuple(links)
         check_count("blocks", blocks)
         check_count("chunk", 1 if chunk is None else chunk)
@@ -167,7 +172,8 @@ class Simulation(nn.Module):
 
     def _run(self, route: Route, statistics: Statistics, entries: list[Entry]) -> list[Outcome]:
         """Set the uplink powers, which an optimiser does for each scheme on its own, and score."""
-        policy, setup = None if isinstance(route, Precoding) else self.uplink_power, statistics.setup
+        policy = None if isinstance(route, Precoding) else self.uplink_power
+        setup = statistics.setup
         if not isinstance(policy, OptimizedPower):
             if policy is not None:
                 statistics = statistics.with_power(checked_power(policy(statistics), setup))

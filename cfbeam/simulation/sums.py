@@ -75,7 +75,8 @@ class LocalSums:
     """
 
     def __init__(self, frame: Frame, pairs: bool) -> None:
-        self.frame, self.pairs = frame, pairs
+        self.frame = frame
+        self.pairs = pairs
         self.served = None if frame.setup.serving is None else members(frame.setup.serving)
 
     def of(self, v: Tensor, h: Tensor) -> LocalTotals:
@@ -92,8 +93,10 @@ class LocalSums:
         return means._replace(**{name: put(getattr(means, name), self.served, self.frame.setup.ues) for name in names})
 
     def moments(self, means: LocalTotals) -> Moments:
-        setup, means = self.frame.setup, self._per_ue(means)
-        coherent, power = abs2(means.gain), setup.power[..., None, :, None]
+        setup = self.frame.setup
+        means = self._per_ue(means)
+        coherent = abs2(means.gain)
+        power = setup.power[..., None, :, None]
         if means.second is not None:
             return Moments(setup, means.gain, (means.second - (coherent @ power)[..., 0]).maximum(1e-15 * means.second))
         unseen, noise, errors = self.frame.unseen(means.energy, means.outer)
@@ -114,7 +117,9 @@ class FormSums(LocalSums):
     """
 
     def __init__(self, frame: Frame, pairs: bool, form: LocalForm) -> None:
-        self.frame, self.pairs, self.form = frame, pairs, form
+        self.frame = frame
+        self.pairs = pairs
+        self.form = form
 
     @staticmethod
     def suits(frame: Frame, pairs: bool, form: LocalForm) -> bool:
@@ -128,7 +133,9 @@ class FormSums(LocalSums):
         return LocalTotals(gain, **dict(zip(("square", "outer") if self.pairs else ("second",), others, strict=False)))
 
     def _per_ue(self, means: LocalTotals) -> LocalTotals:
-        setup, gain, second = self.frame.setup, means.gain, means.second
+        setup = self.frame.setup
+        gain = means.gain
+        second = means.second
         if self.pairs:
             return means
         if second is None:
@@ -159,7 +166,8 @@ class DependentSums(LocalSums):
         return super().of(v, h)._replace(wide_gain=gain, across=across, across_near=near[0] if near else None)
 
     def moments(self, means: LocalTotals) -> Moments:
-        own, matrices = self._per_ue(means), []
+        own = self._per_ue(means)
+        matrices = []
         unseen, noise, errors = self.frame.unseen(own.energy, own.outer)
         assert means.wide_gain is not None
         for power, second in zip(self.counted, (means.across, means.across_near), strict=False):
@@ -195,8 +203,10 @@ class JointSums:
     rate: bool = False
 
     def of(self, v: Tensor, h: Tensor) -> JointTotals:
-        power, (gains, energy) = self.frame.setup.power, joint_gains(v, h, self.frame.setup.serving)
-        own, others = diagonal(gains).to(torch.complex128), _off_diagonal(gains)
+        power = self.frame.setup.power
+        gains, energy = joint_gains(v, h, self.frame.setup.serving)
+        own = diagonal(gains).to(torch.complex128)
+        others = _off_diagonal(gains)
         interference = (others * power[..., None, :]).sum(-1)
         rate = safe_divide(power * abs2(own), interference + energy).log1p().sum(0) if self.rate else None
         white = self.frame.analytic is not None and not self.pairs
@@ -223,16 +233,20 @@ class JointSums:
         return totals._replace(others=_off_diagonal(terms.gains).sum(0), outer=outer_sum(terms.white))
 
     def moments(self, means: JointTotals) -> Moments:
-        setup, residual = self.frame.setup, means.disturbance
+        setup = self.frame.setup
+        residual = means.disturbance
         assert means.square is not None
         if means.error is not None:
-            own, spread = (1 - means.error).to(torch.complex128), means.square - means.error.square()
+            own = (1 - means.error).to(torch.complex128)
+            spread = means.square - means.error.square()
         else:
             assert means.own is not None
-            own, spread = means.own, means.square - abs2(means.own)
+            own = means.own
+            spread = means.square - abs2(means.own)
             residual = residual + self.frame.unseen(means.energy, means.outer)[0].sum(-2)
         spread = spread.clamp(min=0)
-        mean, residual = own.diag_embed()[..., None, :, :], (residual + setup.power * spread)[..., None, :]
+        mean = own.diag_embed()[..., None, :, :]
+        residual = (residual + setup.power * spread)[..., None, :]
         if means.others is None:
             return Moments(setup, mean, residual, rate=means.rate)
         _, noise, errors = self.frame.unseen(None, means.outer)

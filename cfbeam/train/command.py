@@ -49,7 +49,8 @@ def _run(options: TrainingOptions, model: nn.Module | None = None, verbose: bool
         print(f"Validation {task.options.objective} in bit/s/Hz per UE:")
         for name, value in (figures | trained.baselines).items():
             print(f"  {value:8.4f}  {name}")
-        slot, scenario = ROLES[task.role], f"--scenario {options.scenario} " * (options.scenario != "paper")
+        slot = ROLES[task.role]
+        scenario = f"--scenario {options.scenario} " * (options.scenario != "paper")
         scheme = f"--schemes {task.system.scheme} " * (slot != "schemes")
         compared = shlex.join([*task.baselines, str(trained.checkpoint)])
         flags = f"{scenario}--link {task.options.link} {scheme}--{slot.replace('_', '-')} {compared}"

@@ -22,7 +22,8 @@ class Examples:
     """A file's last setups, a fifth at most, are held out for validation."""
 
     def __init__(self, networks: Networks, validation_setups: int) -> None:
-        self.networks, count = networks, networks.file.count if networks.file else 0
+        self.networks = networks
+        count = networks.file.count if networks.file else 0
         held_out = min(validation_setups, max(count // 5, 1)) if count > 1 else 0
         self.pools = {
             "training": range(count - held_out),
@@ -31,10 +32,8 @@ class Examples:
         self.notes = ["the file has one setup, so validation is on the training setup"] * (count == 1)
 
     def _pick(self, stream: str, index: int) -> tuple[int, int, np.random.Generator]:
-        choice, pool = (
-            np.random.default_rng(derive_seed(self.networks.options.seed, f"{stream} choice", index)),
-            self.pools[stream],
-        )
+        choice = np.random.default_rng(derive_seed(self.networks.options.seed, f"{stream} choice", index))
+        pool = self.pools[stream]
         point = int(choice.integers(len(self.networks.points)))
         if not pool:
             return point, index, choice
@@ -46,7 +45,8 @@ class Examples:
 
     def groups(self, stream: str, indices: Sequence[int], step: int | None = None) -> list[Group]:
         """With a `step`, all examples have the size and channel that example `step` would have."""
-        channels, groups = self.networks.channels, dict[tuple[int, str], Group]()
+        channels = self.networks.channels
+        groups = dict[tuple[int, str], Group]()
         for index in indices:
             leader = index if step is None else step
             point = self._pick(stream, leader)[0] if step is None or not groups else next(iter(groups))[0]

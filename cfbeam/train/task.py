@@ -44,7 +44,9 @@ class Trained(NamedTuple):
 class Task:
     def __init__(self, options: TrainingOptions, model: nn.Module | None) -> None:
         check_prelog(options.prelog)
-        self.hardware, self.networks, self.modules = Hardware.of(options), Networks(options), Modules(options)
+        self.hardware = Hardware.of(options)
+        self.networks = Networks(options)
+        self.modules = Modules(options)
         self.model = _model(options) if model is None else model
         if not any(weights.requires_grad for weights in self.model.parameters()):
             raise InputError(f"{options.model} has no parameters to train")
@@ -56,7 +58,8 @@ class Task:
         self._load_modules()
         for slot, name in (key for key in self.modules.written if key[0] != "estimator"):
             trials.check(slot, name, self.role if name == MODEL else None)
-        self.one_by_one, self.examples = trials.one_by_one, Examples(self.networks, options.validation_setups)
+        self.one_by_one = trials.one_by_one
+        self.examples = Examples(self.networks, options.validation_setups)
         self._check_systems()
         self.notes = list(dict.fromkeys([*self.networks.notes, *self.examples.notes, *trials.notes]))
         self.warnings: dict[str, None] = {}
@@ -76,10 +79,8 @@ class Task:
 
     def _load_modules(self) -> None:
         key = (ROLES[self.role], MODEL)
-        self.modules.written[key], self.modules.loaded[key] = (
-            self.model,
-            slots.adapted(key[0], self.options.model, self.model),
-        )
+        self.modules.written[key] = self.model
+        self.modules.loaded[key] = slots.adapted(key[0], self.options.model, self.model)
         for system in (self.system, *self.baselines.values()):
             for slot, name in (("schemes", system.scheme), *system.choice._asdict().items()):
                 if slot in slots.SLOTS and name not in (None, MODEL) and (module := self.modules.get(slot, name)):
@@ -110,13 +111,15 @@ class Task:
         self, system: System, stream: str, group: Group, row: int | None, device: torch.device
     ) -> tuple[Tensor, Tensor]:
         """The SE and the served UEs of a whole group, or of one of its examples without a batch axis."""
-        point, name, link, modules = self.networks.points[group.point], group.channel, self.options.link, self.modules
-        drop, blocks = (
-            Drop(self.networks, point, group.setups if row is None else group.setups[row], stream, device),
-            self._blocks(stream),
-        )
+        point = self.networks.points[group.point]
+        name = group.channel
+        link = self.options.link
+        modules = self.modules
+        drop = Drop(self.networks, point, group.setups if row is None else group.setups[row], stream, device)
+        blocks = self._blocks(stream)
         assert link
-        channel, scheme = drop.channel(name), modules.get("schemes", system.scheme)
+        channel = drop.channel(name)
+        scheme = modules.get("schemes", system.scheme)
         choice = modules.resolve(system.choice, system.scheme, link, (name, channel), point)
         setup = drop.setup(name, *modules.rules(choice), link, isinstance(scheme, SmallCell))
         soft = stream == "training" and ROLES[self.role] in ("pilot_assignment", "clustering")
@@ -151,10 +154,8 @@ class Task:
     def loss(self, first: int, step: int | None, device: torch.device) -> Tensor:
         """Of the batch that starts at example `first`. Without a `step`, each example has its own size and channel."""
         options = self.options
-        groups, seed = (
-            self.examples.groups("training", range(first, first + options.batch), step),
-            derive_seed(options.seed, "model noise", first),
-        )
+        groups = self.examples.groups("training", range(first, first + options.batch), step)
+        seed = derive_seed(options.seed, "model noise", first)
         with torch.random.fork_rng(
             devices=[device] if device.type == "cuda" else []
         ):  # dropout must repeat after a restart
@@ -166,7 +167,8 @@ class Task:
     @torch.no_grad()
     def validate(self, system: System, device: torch.device) -> float:
         self.model.eval()
-        count, size = self.options.validation_setups, max(self.options.batch, 4)
+        count = self.options.validation_setups
+        size = max(self.options.batch, 4)
         groups = [
             group
             for first in range(0, count, size)

@@ -29,7 +29,10 @@ class Learner(LightningModule):
 
     def __init__(self, task: Task, resources: ExitStack, verbose: bool) -> None:
         super().__init__()
-        self.task, self.model, self.resources, self.verbose = task, task.model, resources, verbose
+        self.task = task
+        self.model = task.model
+        self.resources = resources
+        self.verbose = verbose
         self.folder: Path | None = None
         self.curve: dict[int, float] = {}
         self.references: dict[str, float] = {}
@@ -44,8 +47,10 @@ class Learner(LightningModule):
         self.first_step = self.examples = 0
         if self.stored:
             self.model.load_state_dict(self.stored["weights"])
-            self.first_step, self.examples = self.stored["step"], self.stored["examples"]
-            self.curve, self.references = self.stored["curve"], self.stored["references"]
+            self.first_step = self.stored["step"]
+            self.examples = self.stored["examples"]
+            self.curve = self.stored["curve"]
+            self.references = self.stored["references"]
 
     def _open_folder(self) -> tuple[dict[str, Any] | None, bool]:
         """The last checkpoint, and whether format 1 began the run. There, each example of a step has its own size."""
@@ -53,7 +58,8 @@ class Learner(LightningModule):
             return None, False
         folder = RunFolder(self.task.options, self.task.inputs, "train")
         self.resources.callback(folder.close)
-        self.folder, last = folder.path, folder.path / "last.pt"
+        self.folder = folder.path
+        last = folder.path / "last.pt"
         stored = read_checkpoint(last) if last.exists() else None
         notes = self.task.notes + (self._corrections() if stored and folder.format_1 else [])
         if self.verbose:
@@ -68,7 +74,8 @@ class Learner(LightningModule):
         return stored, bool(folder.format_1)
 
     def _corrections(self) -> list[str]:
-        networks, used = self.task.networks, [self.task.system, *self.task.baselines.values()]
+        networks = self.task.networks
+        used = [self.task.system, *self.task.baselines.values()]
         changed = ["team MMSE"] * any(system.scheme.lower() == "team-mmse" for system in used)
         changed += ["where missing positions are drawn"] * bool(networks.region(networks.points[0]))
         return [
@@ -92,10 +99,12 @@ class Learner(LightningModule):
     def _start_report(self) -> None:
         if self.folder is None:
             return
-        task, board = self.task, self.folder / "tensorboard"
+        task = self.task
+        board = self.folder / "tensorboard"
         if not self.stored:
             self.references = {name: task.validate(system, self.device) for name, system in task.baselines.items()}
-        self.tag, names = f"validation/{task.options.objective}", ("model", *map(file_name, self.references))
+        self.tag = f"validation/{task.options.objective}"
+        names = ("model", *map(file_name, self.references))
         self.writers = [
             self.resources.enter_context(
                 SummaryWriter(str(board / name), purge_step=self.first_step + bool(self.stored))

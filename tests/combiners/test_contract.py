@@ -39,7 +39,8 @@ def test_shapes_dtypes_and_serving(combiner, clusters):
 
 
 def test_a_batch_of_setups_is_each_setup_alone(combiner, clusters):
-    setups, (combiner, tolerance) = [random_setup(seed=seed, clusters=clusters) for seed in (1, 2)], exact(combiner)
+    setups = [random_setup(seed=seed, clusters=clusters) for seed in (1, 2)]
+    combiner, tolerance = exact(combiner)
     setups[1] = setups[1].replace(pilots=setups[1].pilots.roll(1))
     h, csi = draw(cfbeam.Setup.stack([cfbeam.Setup.stack(setups)]))
     v = combiner(csi)
@@ -50,8 +51,10 @@ def test_a_batch_of_setups_is_each_setup_alone(combiner, clusters):
 
 
 def test_relabelling(combiner, clusters):
-    setup, (combiner, tolerance) = random_setup(clusters=clusters), exact(combiner)
-    aps, ues = torch.tensor([2, 0, 3, 1])[:, None], torch.tensor([3, 4, 0, 2, 1])
+    setup = random_setup(clusters=clusters)
+    combiner, tolerance = exact(combiner)
+    aps = torch.tensor([2, 0, 3, 1])[:, None]
+    ues = torch.tensor([3, 4, 0, 2, 1])
     moved = setup.replace(
         R=setup.R[aps, ues],
         los=setup.los[aps, ues],
@@ -87,11 +90,15 @@ def test_gradcheck_on_both_links(combiner, clusters):
 @pytest.mark.parametrize("kind", ["identity", "singular", "silent UE", "no path"])
 @pytest.mark.parametrize("estimator", [cfbeam.MMSEEstimator(), cfbeam.LeastSquaresEstimator()], ids=["mmse", "ls"])
 def test_gradients_are_finite_at_the_edges(combiner, kind, estimator):
-    setup, first = random_setup(), (torch.arange(5) == 0).double()
+    setup = random_setup()
+    first = (torch.arange(5) == 0).double()
     R = {"identity": torch.eye(2) + 0 * setup.R, "singular": setup.los[..., None] * setup.los[..., None, :].conj()}
-    R, los, power = R.get(kind, setup.R), setup.los, setup.power * (1 - first * (kind == "silent UE"))
+    R = R.get(kind, setup.R)
+    los = setup.los
+    power = setup.power * (1 - first * (kind == "silent UE"))
     if kind == "no path":
-        R, los = R * (1 - first[:, None, None]), los * (1 - first[:, None])
+        R = R * (1 - first[:, None, None])
+        los = los * (1 - first[:, None])
     inputs = [x.clone().requires_grad_() for x in (R, los, power)]
     setup = setup.replace(R=inputs[0], los=inputs[1], power=inputs[2])
     se = cfbeam.Simulation(CHANNELS["rician-random"], estimator=estimator, blocks=8)(setup, combiner, rng()).se
@@ -116,7 +123,8 @@ def test_an_unserved_ue_gets_zero_and_a_warning(combiner):
 def test_every_tensor_stays_on_the_device(combiner, clusters, device):
     if device == "cuda" and not torch.cuda.is_available():
         pytest.skip("needs a CUDA device")
-    setup, combiner = random_setup(aps=2, ues=3, clusters=clusters).to(device), combiner.to(device)
+    setup = random_setup(aps=2, ues=3, clusters=clusters).to(device)
+    combiner = combiner.to(device)
     outcome = cfbeam.Simulation(CHANNELS["rician-random"], blocks=4)(setup, combiner)
     h = CHANNELS["rician-random"](setup, 4)
     general = cfbeam.UplinkSE()(combiner(cfbeam.MMSEEstimator()(h)), h)
@@ -125,7 +133,8 @@ def test_every_tensor_stays_on_the_device(combiner, clusters, device):
 
 @pytest.mark.parametrize("estimator", [cfbeam.MMSEEstimator(), cfbeam.PhaseUnawareEstimator()], ids=["mmse", "other"])
 def test_the_block_loop_never_waits_for_the_host(combiner, clusters, estimator):
-    setup, counts = random_setup(aps=2, ues=3, clusters=clusters), []
+    setup = random_setup(aps=2, ues=3, clusters=clusters)
+    counts = []
     for blocks in (32, 96):
         with counting() as waits:
             cfbeam.Simulation(CHANNELS["rician-random"], estimator=estimator, blocks=blocks, chunk=32)(setup, combiner)

@@ -11,7 +11,8 @@ import cfbeam
 
 def dense_mmse(csi, aps, ues, k, errors=True):
     """p_k (Σ_l p_l (ĥĥᴴ + C) + I)⁻¹ ĥ_k on some APs, with the sum over some UEs."""
-    p, h = csi.setup.power, csi.h_hat[:, aps].transpose(1, 2).flatten(2)
+    p = csi.setup.power
+    h = csi.h_hat[:, aps].transpose(1, 2).flatten(2)
     matrix = torch.eye(h.shape[-1])
     for l in ues:
         C = torch.block_diag(*csi.error_cov[aps, l])
@@ -24,9 +25,11 @@ def dense_mmse(csi, aps, ues, k, errors=True):
 def test_the_mmse_family(size, clusters):
     setup = random_setup(*size, clusters=clusters)
     _, csi = draw(setup)
-    served, everyone = setup.served, range(setup.ues)
+    served = setup.served
+    everyone = range(setup.ues)
     for m, k in served.nonzero().tolist():
-        aps, own = served[:, k].nonzero()[:, 0], served[m].nonzero()[:, 0]
+        aps = served[:, k].nonzero()[:, 0]
+        own = served[m].nonzero()[:, 0]
         neighbours = served[aps].any(0).nonzero()[:, 0]
         close(cfbeam.LocalMMSE()(csi)[:, [m], k], dense_mmse(csi, [m], everyone, k))
         close(cfbeam.LocalPartialMMSE()(csi)[:, [m], k], dense_mmse(csi, [m], own, k))
@@ -39,9 +42,11 @@ def test_the_mmse_family(size, clusters):
 def test_gsli_with_clusters_is_the_papers_equation_on_each_ues_aps():
     setup = random_setup(clusters=True)
     _, csi = draw(setup, "rician-fixed")
-    v, xi = cfbeam.GSLIMMSE()(csi), csi.statistics.xi_mean
+    v = cfbeam.GSLIMMSE()(csi)
+    xi = csi.statistics.xi_mean
     for m, k in setup.serving.nonzero().tolist():
-        H, others = csi.h_hat[:, m].mT, xi[setup.serving[:, k]].sum(0) - xi[m]
+        H = csi.h_hat[:, m].mT
+        others = xi[setup.serving[:, k]].sum(0) - xi[m]
         WH = csi.statistics.W[m].inverse() @ H
         close(v[:, m, k], (WH @ (H.mH @ WH + others + torch.diag(1 / setup.power)).inverse())[..., k])
 
@@ -56,12 +61,14 @@ def test_with_one_ap_the_schemes_coincide(channel):
 @pytest.mark.parametrize(("channel", "estimator"), list(itertools.product(CHANNELS, ESTIMATORS)))
 def test_obe_is_the_best_bilinear_combiner(channel, estimator):
     h, csi = draw(random_setup(aps=2, ues=3), channel, 40_000, estimator)
-    se, power = cfbeam.UplinkSE("equal")(cfbeam.DistributedOBE()(csi), h), h.setup.power
+    se = cfbeam.UplinkSE("equal")(cfbeam.DistributedOBE()(csi), h)
+    power = h.setup.power
     for k in range(3):  # the Rayleigh quotient's maximum on these very samples
         f = torch.einsum("bmli,bmj->blmij", h.h, csi.h_hat[:, :, k].conj()).flatten(2)
         own = torch.einsum("bmi,bmj->mij", csi.h_hat[:, :, k].conj(), csi.h_hat[:, :, k]).contiguous() / len(f)
         noise = torch.block_diag(*(torch.kron(torch.eye(2), block) for block in own))
-        total, mean = torch.einsum("l,bli,blj->ij", power + 0j, f, f.conj()) / len(f) + noise, f[:, k].mean(0)
+        total = torch.einsum("l,bli,blj->ij", power + 0j, f, f.conj()) / len(f) + noise
+        mean = f[:, k].mean(0)
         share = power[k] * (mean.conj() @ total.inverse() @ mean).real
         assert -1e-9 < -h.setup.prelog * (1 - share).log2() - se[k] < 0.002
 
@@ -69,7 +76,8 @@ def test_obe_is_the_best_bilinear_combiner(channel, estimator):
 @pytest.mark.parametrize("clusters", [False, True])
 @pytest.mark.parametrize("channel", CHANNELS)
 def test_team_mmse_is_the_local_ceiling(channel, clusters):
-    setup, team = random_setup(clusters=clusters), cfbeam.TeamMMSE(20_000)
+    setup = random_setup(clusters=clusters)
+    team = cfbeam.TeamMMSE(20_000)
     others = [cfbeam.LocalMMSE(), cfbeam.GSLIMMSE(), cfbeam.MaximumRatio(), cfbeam.DistributedOBE(), cfbeam.LocalRZF()]
     others += [cfbeam.LocalPartialMMSE(), cfbeam.FixedAlphaMMSE(), cfbeam.load_model("learned")]
 
@@ -118,7 +126,8 @@ def best_bilinear(h, h_hat, power, k):
     """The maximum of UE k's UatF Rayleigh quotient over v = B ĥ_k, for samples `[B, K, n]`."""
     f = torch.einsum("bli,bj->blij", h, h_hat[:, k].conj()).flatten(2)
     noise = torch.kron(torch.eye(h.shape[-1]), (h_hat[:, k].mH @ h_hat[:, k]).contiguous() / len(f))
-    total, mean = torch.einsum("l,bli,blj->ij", power + 0j, f, f.conj()) / len(f) + noise, f[:, k].mean(0)
+    total = torch.einsum("l,bli,blj->ij", power + 0j, f, f.conj()) / len(f) + noise
+    mean = f[:, k].mean(0)
     return -(1 - power[k] * (mean.conj() @ total.inverse() @ mean).real).log2()
 
 
@@ -127,7 +136,8 @@ def best_bilinear(h, h_hat, power, k):
 def test_the_centralised_and_the_local_obe_maximise_their_quotients(channel, estimator):
     setup = random_setup(aps=3, ues=3).replace(serving=torch.tensor([[1, 1, 0], [1, 1, 1], [1, 0, 1]]).bool())
     h, csi = draw(setup, channel, 40_000, estimator)
-    central, local = cfbeam.CentralizedOBE()(csi), cfbeam.LocalOBE()(csi)
+    central = cfbeam.CentralizedOBE()(csi)
+    local = cfbeam.LocalOBE()(csi)
     cases = [(k, v, aps) for k in range(3) for v, aps in ((central, setup.serving[:, k]), (local, [1]))]
     for k, v, aps in cases:
         ours = cfbeam.functional.uplink_uatf_sinr(v[:, aps], h.h[:, aps], setup.power, decoding="equal")[k]

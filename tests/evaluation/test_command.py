@@ -21,7 +21,8 @@ def test_a_sweep_leaves_everything_and_its_config_repeats_it(tmp_path, capfd):
     printed = "".join(capfd.readouterr())
     assert "over l-mmse" in printed
     assert "GPU" not in printed
-    per_ue, summary = rows(out / "results.csv"), rows(out / "summary.csv")
+    per_ue = rows(out / "results.csv")
+    summary = rows(out / "summary.csv")
     assert list(per_ue[0]) == [
         "aps",
         "ues",
@@ -104,7 +105,8 @@ def test_channel_samples_from_a_file(run, tmp_path):
     setup = random_setup()
     np.save(tmp_path / "h.npy", 1e-6 * draw(setup, "rician-fixed", 8000)[0].h.permute(2, 1, 3, 0).numpy())
     cfbeam.save_setups(setup.replace(power=0.2 + 0 * setup.power, pilots=torch.arange(5), tau_p=5), tmp_path / "s.npz")
-    mapping, schemes = ["h=array:ue,ap,antenna,block:linear", "noise_power=1e-12:w"], ["c-mmse", "team-mmse", "obe"]
+    mapping = ["h=array:ue,ap,antenna,block:linear", "noise_power=1e-12:w"]
+    schemes = ["c-mmse", "team-mmse", "obe"]
     sampled = run(setup_file="h.npy", map=mapping, pilots=5, schemes=schemes)
     modelled = run(setup_file="s.npz", channel="rician-fixed", realizations=8000, schemes=schemes)
     assert {series.key.channel for series in sampled.series} == {"samples"}
@@ -195,7 +197,8 @@ def test_quick_answers_load_nothing_heavy(flag, status, answer):
 
 
 def test_intervals_cover_the_truth_95_times_in_100():
-    generator, hits = np.random.default_rng(0), []
+    generator = np.random.default_rng(0)
+    hits = []
     for _ in range(1000):
         reference = generator.normal(4, 0.5, 12)
         gain = intervals.gain_interval(1.1 * reference + generator.normal(0, 0.1, 12), reference)

@@ -54,10 +54,8 @@ def test_a_run_far_below_the_noise_says_so(run):
 @pytest.mark.filterwarnings("ignore::cfbeam.PrecisionWarning")
 def test_team_mmse_with_as_many_antennas_as_ues_at_60_db():
     R = cfbeam.Uncorrelated(1e6 * (0.3 + torch.rand(3, 4, generator=rng())), 4)
-    setup, schemes = (
-        cfbeam.Setup(R, R.no_los(), torch.arange(4), torch.ones(4), tau_p=4),
-        [cfbeam.LocalMMSE(), cfbeam.TeamMMSE()],
-    )
+    setup = cfbeam.Setup(R, R.no_los(), torch.arange(4), torch.ones(4), tau_p=4)
+    schemes = [cfbeam.LocalMMSE(), cfbeam.TeamMMSE()]
     local, team = cfbeam.Simulation(CHANNELS["rayleigh"], links=["uplink"]).compare(setup, schemes, rng())
     assert (team.se["uplink"] > local.se["uplink"] - 1e-6).all()
     with pytest.warns(cfbeam.AccuracyWarning, match="calibration"):

@@ -21,7 +21,8 @@ SMALL = {"aps": 5, "ues": 3, "antennas": 2, "setups": 3, "realizations": 40, "ch
 @pytest.fixture
 def computed(monkeypatch):
     """The (scheme, UE power, setup) of everything that runs."""
-    found, compare = [], worker.Worker._compare
+    found = []
+    compare = worker.Worker._compare
 
     def recorded(self, one, drop):
         found.extend((name, drop.point.ue_power, at) for name in one.schemes for at in np.ravel(drop.index).tolist())
@@ -149,7 +150,9 @@ def test_a_model_for_one_setup_gets_one_at_a_time(run):
 
 
 def test_running_out_of_memory_halves_the_batch(run, monkeypatch):
-    expected, compare, sizes = run(**SMALL | {"setups": 9}), cfbeam.Simulation.compare, []
+    expected = run(**SMALL | {"setups": 9})
+    compare = cfbeam.Simulation.compare
+    sizes = []
 
     def small_device(self, setup, *others):
         sizes.append(len(setup))

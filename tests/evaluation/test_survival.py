@@ -31,7 +31,8 @@ def expected(tmp_path_factory):
 
 
 def check(out, expected, setups=11):
-    found, wanted = rows(out / "results.csv"), [row for row in expected if int(row["setup"]) < setups]
+    found = rows(out / "results.csv")
+    wanted = [row for row in expected if int(row["setup"]) < setups]
     assert [row | {"se": 0} for row in found] == [row | {"se": 0} for row in wanted]
     assert [float(row["se"]) for row in found] == pytest.approx([float(row["se"]) for row in wanted], abs=1e-5)
 
@@ -68,7 +69,8 @@ def test_a_stopped_run_carries_on(tmp_path, expected, stop, status, capsys):
 
 
 def test_a_full_disk_and_a_damaged_part(tmp_path, expected, monkeypatch, capsys):
-    arguments, savez = [*FLAGS, "--setups", "4", "--out", str(tmp_path)], store.np.savez
+    arguments = [*FLAGS, "--setups", "4", "--out", str(tmp_path)]
+    savez = store.np.savez
 
     def until_full(file, **arrays):
         savez(file, **arrays)
@@ -86,7 +88,8 @@ def test_a_full_disk_and_a_damaged_part(tmp_path, expected, monkeypatch, capsys)
 
 
 def test_another_run_is_refused_and_nothing_is_overwritten(tmp_path):
-    file, out = tmp_path / "setup.npz", tmp_path / "run"
+    file = tmp_path / "setup.npz"
+    out = tmp_path / "run"
     shutil.copy(REFERENCE / "rayleigh_shared_pilots.npz", file)
     options = {"setup_file": file, "realizations": 10, "channel": "rayleigh", "link": "uplink"}
     evaluate(out=out, **options)

@@ -14,7 +14,8 @@ from cfbeam import InputError, load_setups
 from cfbeam.io.variables import Variables
 
 BETA = 1e-12 * np.random.default_rng(0).uniform(1, 90, (4, 3, 2))
-ALL, FIRST = ":setup,ap,ue:linear", ":ap,ue:linear"
+ALL = ":setup,ap,ue:linear"
+FIRST = ":ap,ue:linear"
 
 
 def gains(path, entry):
@@ -33,24 +34,31 @@ def save_v73(path, variables):
 
     def write(group, name, value):
         if isinstance(value, dict):
-            item, kind = group.create_group(name), "struct"
+            item = group.create_group(name)
+            kind = "struct"
             for field, child in value.items():
                 write(item, field, child)
         elif scipy.sparse.issparse(value):
-            item, kind = group.create_group(name), "double"
+            item = group.create_group(name)
+            kind = "double"
             item.attrs["MATLAB_sparse"] = np.uint64(value.shape[0])
-            item["data"], item["ir"], item["jc"] = value.data, value.indices, value.indptr
+            item["data"] = value.data
+            item["ir"] = value.indices
+            item["jc"] = value.indptr
         elif isinstance(value, str):
-            item, kind = group.create_dataset(name, data=np.array([[ord(x)] for x in value], np.uint16)), "char"
+            item = group.create_dataset(name, data=np.array([[ord(x)] for x in value], np.uint16))
+            kind = "char"
         elif value.dtype == object:
             store = group.file.require_group("#refs#")
             references = [
                 write(store, f"{item_name}", x).ref for x, item_name in zip(value.T.flat, names, strict=False)
             ]
             data = np.array(references, h5py.ref_dtype).reshape(value.T.shape)
-            item, kind = group.create_dataset(name, data=data), "cell"
+            item = group.create_dataset(name, data=data)
+            kind = "cell"
         else:
-            item, kind = group.create_dataset(name, data=value.T), "double"
+            item = group.create_dataset(name, data=value.T)
+            kind = "double"
         item.attrs["MATLAB_class"] = np.bytes_(kind)
         return item
 
@@ -71,7 +79,8 @@ SAVERS = pytest.mark.parametrize("save", [scipy.io.savemat, save_v7, save_v73], 
 
 @SAVERS
 def test_cells_structs_and_sparse_matrices(tmp_path, save):
-    path, holey = tmp_path / "g.mat", BETA[0] * [[1, 0], [0, 1], [1, 1]]
+    path = tmp_path / "g.mat"
+    holey = BETA[0] * [[1, 0], [0, 1], [1, 1]]
     data = {"note": "hi", "beta": BETA[0], "deep": {"all": cell(BETA, (4, 1)), "sparse": scipy.sparse.csc_array(holey)}}
     others = {"grid": cell(BETA, (2, 2)), "drops": cell([{"beta": x} for x in BETA]), "odd": cell([BETA[0], BETA[0].T])}
     save(path, {"beta": cell(BETA), "data": data, "index": cell([np.array([[1.0], [2.0]])] * 4)} | others)
@@ -107,7 +116,8 @@ def test_mat_version_4(tmp_path):
 
 @pytest.mark.parametrize("version", ["text", "v7"])
 def test_files_that_octave_wrote(version):
-    variables, matrix = Variables(ROOT / "tests" / "io" / f"octave_{version}.mat"), np.array([[1, 2, 3], [4, 5, 6]])
+    variables = Variables(ROOT / "tests" / "io" / f"octave_{version}.mat")
+    matrix = np.array([[1, 2, 3], [4, 5, 6]])
     expected = {
         "plain": matrix,
         "cube": np.arange(1, 13).reshape(2, 3, 2, order="F"),
@@ -174,7 +184,8 @@ def test_plain_hdf5_follows_no_link(tmp_path):
     (tmp_path / "raw").write_bytes(BETA.tobytes())
     with h5py.File(tmp_path / "g.h5", "w") as file:
         file["train/beta"] = BETA
-        file["linked"], file["soft"] = h5py.ExternalLink("other.h5", "/"), h5py.SoftLink("/linked/beta")
+        file["linked"] = h5py.ExternalLink("other.h5", "/")
+        file["soft"] = h5py.SoftLink("/linked/beta")
         file.create_dataset("outside", BETA.shape, float, external=[(str(tmp_path / "raw"), 0, BETA.nbytes)])
         loop = file.create_group("loop")
         loop["again"] = loop
@@ -187,7 +198,8 @@ def test_plain_hdf5_follows_no_link(tmp_path):
 
 
 def test_torch_files_hold_tensors_only(tmp_path):
-    path, beta = tmp_path / "g.pt", torch.from_numpy(BETA)
+    path = tmp_path / "g.pt"
+    beta = torch.from_numpy(BETA)
     for stored, name in (
         (beta, "array"),
         ({"train": {"beta": beta.clone().requires_grad_()}}, "train.beta"),

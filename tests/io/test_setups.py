@@ -37,7 +37,8 @@ def save_v73(path, variables):
 
 
 def same(loaded, setup):
-    loaded, setup = loaded.normalized(), setup.normalized()
+    loaded = loaded.normalized()
+    setup = setup.normalized()
     for name in ("R", "los", "power"):
         close(getattr(loaded, name), getattr(setup, name), 1e-12)
     assert torch.equal(loaded.pilots, setup.pilots)
@@ -90,7 +91,8 @@ def test_the_books_workspace(tmp_path, size, save):
 @pytest.mark.parametrize("los", ["HMean_Withoutphase", "H_LoS_Single_real"])
 @pytest.mark.parametrize("save", [save_v7, save_v73])
 def test_wangs_workspace(tmp_path, size, los, save):
-    (setup,), (M, K, _) = several((*size, 1)), size
+    (setup,) = several((*size, 1))
+    M, K, _ = size
     sets = np.zeros((3, K))
     for k in range(K):
         sharers = np.flatnonzero(setup.pilots == setup.pilots[k]) + 1
@@ -111,8 +113,10 @@ def test_wangs_workspace(tmp_path, size, los, save):
 )
 @pytest.mark.parametrize("axes", ["setup,ap,ue", "ue,ap,setup"])
 def test_gains_under_any_name(tmp_path, unit, store, axes):
-    beta, noise = 1e-13 * np.random.default_rng(0).uniform(1, 90, (4, 4, 4)), cfbeam.Scenario().noise_power
-    stored, sequences = store(beta, noise), np.fft.fft(np.eye(3))[:, [2, 0, 2, 0]]
+    beta = 1e-13 * np.random.default_rng(0).uniform(1, 90, (4, 4, 4))
+    noise = cfbeam.Scenario().noise_power
+    stored = store(beta, noise)
+    sequences = np.fft.fft(np.eye(3))[:, [2, 0, 2, 0]]
     save_v7(tmp_path / "g.mat", {"BETAA": stored if axes[0] == "s" else stored.T, "Phii": sequences, "x": np.eye(4)})
     mapping = [f"gain=BETAA:{axes}:{unit}", "pilots=Phii:symbol,ue:sequences", "power=20:dBm"]
     setup = load_setups(tmp_path / "g.mat", mapping, antennas=2)[1].normalized()

@@ -27,7 +27,8 @@ def test_a_short_run_raises_held_out_se(tmp_path, model, objective, link, baseli
     options = {"steps": 60, "validate_every": 30, "learning_rate": 0.03 if ":" in model else 0.01}
     trained = train(model=model, objective=objective, link=link, baselines=baseline, out=tmp_path, **SMALL, **options)
     assert trained.curve[60] > 1.003 * trained.curve[0]
-    board, tag = tmp_path / "tensorboard", f"validation/{objective}"
+    board = tmp_path / "tensorboard"
+    tag = f"validation/{objective}"
     assert scalars(board / "model", tag) == pytest.approx(trained.curve)
     assert scalars(board / baseline, tag) == pytest.approx(dict.fromkeys((0, 30, 60), trained.baselines[baseline]))
     torch.testing.assert_close(cfbeam.load_model(trained.checkpoint).state_dict(), trained.model.state_dict())
@@ -35,7 +36,9 @@ def test_a_short_run_raises_held_out_se(tmp_path, model, objective, link, baseli
 
 def test_a_resumed_run_ends_with_the_same_weights(tmp_path, monkeypatch):
     options = SMALL | {"model": "own_models:Tilted", "steps": 9, "validate_every": 3, "baselines": "mr", "batch": 2}
-    whole, loss, seen = train(out=tmp_path / "whole", **options), Task.loss, []
+    whole = train(out=tmp_path / "whole", **options)
+    loss = Task.loss
+    seen = []
 
     def interrupted(task, first, step, device):
         seen.append(first // 2)
@@ -83,7 +86,8 @@ def test_streams_are_separate():
 
 def test_training_from_a_file_holds_setups_out(tmp_path, monkeypatch):
     cfbeam.save_setups([random_setup(seed=seed) for seed in range(10)], tmp_path / "s.npz")
-    used, unassigned = {"training": set(), "validation": set()}, Drop.unassigned
+    used = {"training": set(), "validation": set()}
+    unassigned = Drop.unassigned
 
     def recorded(drop, channel):
         used[drop.stream].update([drop.index] if isinstance(drop.index, int) else drop.index)
@@ -138,7 +142,8 @@ def test_shipped_models_meet_their_targets_on_a_paper_size_setup(channel):
 
 
 def test_learned_power_follows_a_relabelling_and_any_units():
-    setup, model = random_setup(clusters=True), cfbeam.load_model("learned-power")
+    setup = random_setup(clusters=True)
+    model = cfbeam.load_model("learned-power")
     flipped = {name: getattr(setup, name).flip(0, 1) for name in ("R", "los", "serving")}
     moved = setup.replace(**flipped, pilots=setup.pilots.flip(0), power=setup.power.flip(0))
     moved = moved.replace(R=1e-12 * moved.R, los=1e-6 * moved.los, noise_power=1e-12)
@@ -180,7 +185,8 @@ def test_soft_pilots_learn_to_be_sharp(run):
 
 
 def test_a_step_is_one_pass():
-    task, batches = Task(TrainingOptions.create(batch=6, **SMALL | {"aps": [3, 5]}), None), []
+    task = Task(TrainingOptions.create(batch=6, **SMALL | {"aps": [3, 5]}), None)
+    batches = []
     task.model.embed.register_forward_hook(lambda module, given, output: batches.append(len(output)))
     with warnings.catch_warnings(action="ignore"):
         task.loss(0, 1, torch.device("cpu"))

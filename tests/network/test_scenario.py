@@ -13,7 +13,9 @@ from cfbeam.network.scattering import local_scattering
 @pytest.mark.parametrize("degrees", [0, 2, 15, 30])
 @pytest.mark.parametrize("elevation", [None, 0.4])
 def test_scattering_matches_quadrature(degrees, elevation):
-    spread, antennas, (nodes, weights) = math.radians(degrees), 7, np.polynomial.hermite_e.hermegauss(240)
+    spread = math.radians(degrees)
+    antennas = 7
+    nodes, weights = np.polynomial.hermite_e.hermegauss(240)
     tilt = np.ones(240) if elevation is None else np.cos(elevation + spread * nodes)
     lags = np.subtract.outer(np.arange(antennas), np.arange(antennas))
     integrand = np.exp(1j * np.pi * lags[..., None, None] * np.outer(np.sin(0.9 + spread * nodes), tilt))
@@ -25,7 +27,8 @@ def test_scattering_matches_quadrature(degrees, elevation):
 def test_one_link_across_the_edge():
     layout = cfbeam.Layout(torch.tensor([[990.0, 0]]), torch.tensor([[20.0, 40]]), torch.tensor([[3.0]]))
     distance = math.sqrt(30**2 + 40**2 + 11**2)
-    gain, kappa = 10 ** ((3 - 30.18 - 26 * math.log10(distance)) / 10), 10 ** (1.3 - 0.003 * distance)
+    gain = 10 ** ((3 - 30.18 - 26 * math.log10(distance)) / 10)
+    kappa = 10 ** (1.3 - 0.003 * distance)
     setup = Scenario.urban_los().build(layout)
     steering = torch.exp(1j * math.pi * 0.8 * torch.arange(4, dtype=torch.float64))
     close(setup.los[0, 0], math.sqrt(gain * kappa / (kappa + 1)) * steering)
@@ -44,7 +47,8 @@ def test_one_link_across_the_edge():
     [("urban-los", 64, 48, 40), ("paper", 80, 32 + 64 * 0.5**0.5, 56), ("urban-micro", 16, 0, 0)],
 )
 def test_shadowing_covariance(name, variance, across_ues, across_aps):
-    scenario, generator = Scenario.named(name, aps=2, ues=2), rng()
+    scenario = Scenario.named(name, aps=2, ues=2)
+    generator = rng()
     where = {"ap_positions": torch.tensor([[0.0, 0], [200, 0]]), "ue_positions": torch.tensor([[0.0, 0], [100, 0]])}
     draws = torch.stack([scenario.layout(generator, **where).shadowing_db.flatten() for _ in range(2000)])
     assert draws.T.cov()[0, :3].tolist() == pytest.approx([variance, across_ues, across_aps], abs=0.08 * variance)
@@ -65,7 +69,8 @@ def test_unequal_powers_and_pilots_that_do_not_divide_the_ues():
 
 def test_gradients_reach_the_positions():
     scenario = Scenario.urban_los(aps=2, ues=3, antennas=2, area=200.0)
-    layout, simulation = scenario.layout(rng()), cfbeam.Simulation(CHANNELS["rician-random"], blocks=8, dtype=DOUBLE)
+    layout = scenario.layout(rng())
+    simulation = cfbeam.Simulation(CHANNELS["rician-random"], blocks=8, dtype=DOUBLE)
 
     def se(aps, ues):
         setup = scenario.build(cfbeam.Layout(aps, ues, layout.shadowing_db))

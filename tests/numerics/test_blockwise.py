@@ -20,7 +20,8 @@ def path(request, monkeypatch):
 @pytest.mark.parametrize("dtype", [torch.complex64, DOUBLE])
 @pytest.mark.parametrize("shape", [(32, 4, 6, 4), (21, 2, 7, 5, 3), (1, 1, 1, 1), (17, 3, 2, 19), (70, 2, 19, 2)])
 def test_operations_match_their_equations(path, shape, dtype):
-    generator, (*_, K, N) = rng(), shape
+    generator = rng()
+    *_, K, N = shape
 
     def random(*size):
         return torch.randn(*size, dtype=dtype, generator=generator)
@@ -28,9 +29,12 @@ def test_operations_match_their_equations(path, shape, dtype):
     def check(actual, expected):
         close(actual, expected, 2e-4 if dtype == torch.complex64 else 1e-11)
 
-    h, v, p = random(*shape), random(*shape), random(*shape[1:-3], K).abs()
+    h = random(*shape)
+    v = random(*shape)
+    p = random(*shape[1:-3], K).abs()
     S, W = (x @ x.mH + torch.eye(x.shape[-1]) for x in (random(*shape[1:-2], K, K), random(*shape[1:-2], N, N)))
-    H, P = h.mT, p.diag_embed().to(dtype)
+    H = h.mT
+    P = p.diag_embed().to(dtype)
     check(blockwise.local_mmse(h, S, W).mT, torch.linalg.inv(W + H @ S @ H.mH) @ H @ S)
     HP = H @ P[..., None, :, :]
     check(blockwise.local_mmse(h, p[..., None, :]).mT, torch.linalg.inv(torch.eye(N) + HP @ H.mH) @ HP)
@@ -43,7 +47,8 @@ def test_operations_match_their_equations(path, shape, dtype):
     check(V.mT.flatten(-3, -2), stacked @ torch.linalg.inv(stacked.mH @ stacked + P.inverse()))
 
     gains = v.conj() @ H
-    (gain, square), (again, received) = blockwise.pair_sums(v, h), blockwise.received_sums(v, h, p)
+    gain, square = blockwise.pair_sums(v, h)
+    again, received = blockwise.received_sums(v, h, p)
     check(torch.stack([gain, again]).to(dtype), gains.sum(0).expand(2, *gain.shape))
     check(received.to(p.dtype), (gains.abs().square() * p[..., None, None, :]).sum((0, -1)))
     check(square.to(p.dtype), gains.abs().square().sum(0))
@@ -53,7 +58,9 @@ def test_operations_match_their_equations(path, shape, dtype):
     check(energy, (v.abs().square().sum(-1) * serving).sum(-2))
     check(blockwise.outer_sum(v), torch.einsum("b...i,b...j->...ij", v, v.conj()))
 
-    G, z, phase = random(*shape[1:], N), random(*shape[:-2], 2, N), random(*shape[:-1])
+    G = random(*shape[1:], N)
+    z = random(*shape[:-2], 2, N)
+    phase = random(*shape[:-1])
     index = (torch.arange(K) % 2).expand(p.shape)
     scattered = (G @ z[..., torch.arange(K) % 2, :, None])[..., 0]
     check(superpose(z, G, index, h[0], phase), scattered + h[0] * phase[..., None])
@@ -61,7 +68,8 @@ def test_operations_match_their_equations(path, shape, dtype):
 
 
 def literal_sums(h, S, p, wanted):
-    H, S = h.mT, S if S.is_complex() else S.diag_embed() + 0j
+    H = h.mT
+    S = S if S.is_complex() else S.diag_embed() + 0j
     V = torch.linalg.inv(torch.eye(h.shape[-1]) + H @ S @ H.mH) @ H @ S
     gains = V.mH @ H
     second = (gains.abs().square() * p[..., None, None, :]).sum((0, -1)) + V.abs().square().sum((0, -2))
@@ -70,7 +78,8 @@ def literal_sums(h, S, p, wanted):
 
 
 def mmse_inputs(shape):
-    generator, K = rng(), shape[-2]
+    generator = rng()
+    K = shape[-2]
     h, root = (torch.randn(size, dtype=DOUBLE, generator=generator) for size in (shape, (*shape[1:-2], K, K)))
     return h.requires_grad_(), root.requires_grad_(), (0.5 + root[..., 0, 0, :].abs()).detach().requires_grad_()
 
@@ -97,7 +106,9 @@ def test_the_sums_of_mmse_vectors_and_their_adjoint(path, shape, prior, wanted):
 @PRIORS
 def test_gradcheck_of_the_adjoints(path, prior, wanted):
     h, root, p = mmse_inputs((5, 2, 3, 2))
-    z, index, phase = h.detach()[:, :, :2], torch.tensor([1, 0, 1]), h.detach()[..., 0].sgn()
+    z = h.detach()[:, :, :2]
+    index = torch.tensor([1, 0, 1])
+    phase = h.detach()[..., 0].sgn()
 
     def sums(factor, offset, root, p):
         return mmse_sums(
@@ -113,7 +124,9 @@ def test_each_ue_solves_the_system_of_its_cluster(path):
     generator = rng()
     h, root = (torch.randn(size, dtype=DOUBLE, generator=generator) for size in ((19, 2, 9, 4, 3), (2, 9, 3, 3)))
     serves, counted = (torch.rand(2, 4, size, generator=generator) > 0.4 for size in (9, 4))
-    counted, power, noise = counted | torch.eye(4).bool(), 0.5 + h[0, :, 0, :, 0].abs(), root @ root.mH + torch.eye(3)
+    counted = counted | torch.eye(4).bool()
+    power = 0.5 + h[0, :, 0, :, 0].abs()
+    noise = root @ root.mH + torch.eye(3)
     serves[1, 2] = False
     v = Clusters.of(serves, counted, power, noise, None).vectors(h)
     assert not v[:, 1, :, 2].any()

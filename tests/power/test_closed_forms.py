@@ -33,8 +33,10 @@ def isotropic(antennas, **sizes):
 
 @pytest.mark.parametrize(("name", "any_sign"), [("ngo_30x8", 2.4133), ("ngo_12x6x2", 0.53675), ("ngo_100x40", 2.1216)])
 def test_ngos_reference_values(run, name, any_sign):
-    expected, file = arrays(f"{name}_expected.npz"), REFERENCE / f"{name}.npz"
-    prelog, full = cfbeam.load_setups(file)[0].prelog, run(setup_file=file, downlink_power="estimate", **NGO)
+    expected = arrays(f"{name}_expected.npz")
+    file = REFERENCE / f"{name}.npz"
+    prelog = cfbeam.load_setups(file)[0].prelog
+    full = run(setup_file=file, downlink_power="estimate", **NGO)
     best = run(setup_file=file, uplink_power="max-min", downlink_power="max-min", **NGO)
     for link, ceiling in (("uplink", float(expected["uplink_max_min_sinr"])), ("downlink", any_sign)):
         within(full.one(link=link).se[0], spectral_efficiency(expected[f"{link}_full_sinr"], prelog), 1e-6)
@@ -72,7 +74,8 @@ def test_each_closed_form_agrees_with_monte_carlo(scheme, channel, make, cluster
 
 def test_full_pilot_zf_has_the_published_sinr():
     setup = isotropic(5, aps=3, tau_p=2)
-    beta, same = setup.gain, (setup.pilots[:, None] == setup.pilots).double()
+    beta = setup.gain
+    same = (setup.pilots[:, None] == setup.pilots).double()
     gamma = 2 * setup.power * beta**2 / ((2 * setup.power * beta) @ same + 1)
     rho = setup.downlink_limit * beta / beta.sum(1, keepdim=True)
     coherent = 3 * (gamma.sqrt().T @ rho.sqrt()) ** 2 * same
@@ -108,7 +111,8 @@ def test_soft_assignments_carry_gradients_and_meet_hard_ones(make):
 
 
 def test_the_three_slope_model():
-    scenario, distance = Scenario.three_slope(aps=1, ues=4, pilots=2), torch.tensor([5.0, 30, 200, 400])
+    scenario = Scenario.three_slope(aps=1, ues=4, pilots=2)
+    distance = torch.tensor([5.0, 30, 200, 400])
     layout = cfbeam.Layout(
         torch.tensor([[900.0, 0]]), torch.stack([(900 + distance) % 1000, 0 * distance], -1), torch.full((1, 4), 8.0)
     )
@@ -150,7 +154,8 @@ def test_the_learned_policy_at_other_sizes(run, sizes):
 def test_greedy_pilots_follow_the_literal_rule(link):
     setups = Scenario.three_slope(aps=10, ues=7, pilots=3).sample(rng(), setups=4)
     for seed, setup in enumerate(setups):
-        pilots, load = cfbeam.RandomPilots()(setup, rng(seed)), setup.gain.sum(0)
+        pilots = cfbeam.RandomPilots()(setup, rng(seed))
+        load = setup.gain.sum(0)
         for _ in range(4):
             se = exact(setup.replace(pilots=pilots), decoding="equal", downlink_power=cfbeam.PowerSplit("estimate")).se[
                 link
@@ -162,7 +167,8 @@ def test_greedy_pilots_follow_the_literal_rule(link):
 
 def test_small_cells_follow_the_literal_rate():
     setup = Scenario.three_slope(aps=9, ues=4, pilots=2).sample(rng(2)).normalized()
-    beta, aps = setup.gain.numpy(), []
+    beta = setup.gain.numpy()
+    aps = []
     for k in range(4):
         aps.append(max((m for m in range(9) if m not in aps), key=lambda m: beta[m, k]))
     outcome = Simulation(RAYLEIGH)(setup, cfbeam.SmallCell())
@@ -251,7 +257,8 @@ def test_labels_hold_what_their_gains_and_pilots_give(tmp_path):
     labels = {
         name: torch.from_numpy(x) for name, x in np.load(write_labels(tmp_path / "l.npz", batch=4, **sizes)).items()
     }
-    R, noise = cfbeam.Uncorrelated(labels["gain"]), float(labels["noise_power"])
+    R = cfbeam.Uncorrelated(labels["gain"])
+    noise = float(labels["noise_power"])
     setup = cfbeam.Setup(
         R,
         R.no_los(),

@@ -83,7 +83,8 @@ def test_duality_gives_each_ue_its_uplink_sinr_with_the_same_total_power(combine
 @pytest.mark.parametrize("name", DOWNLINK_POWERS)
 def test_every_downlink_policy_keeps_the_limits(combiner, name):
     setup = random_setup(clusters=True, batch=(2,)).replace(ap_power=0.05)
-    policy, (moments, weights) = DOWNLINK_POWERS[name]().requires_grad_(False), measured(setup, combiner)
+    policy = DOWNLINK_POWERS[name]().requires_grad_(False)
+    moments, weights = measured(setup, combiner)
     close(moments.ap_power(policy(moments, weights)).amax(-1), torch.full((2,), 0.05, dtype=torch.float64))
     outcome = cfbeam.Simulation(CHANNEL, blocks=30, downlink_power=policy)(setup, combiner, rng())
     assert 0.03 < outcome.ap_power.max() <= 0.05 * (1 + 1e-12)
@@ -102,7 +103,8 @@ def test_splits_follow_their_formula(rule, exponent):
 @pytest.mark.parametrize("seed", [0, 1, 2])
 def test_downlink_optimisers_match_a_random_search(combiner, name, seed):
     moments, weights = measured(random_setup(aps=2, ues=2, tau_p=1, seed=seed), combiner)
-    generator, size = rng(), (200_000, *weights.shape)
+    generator = rng()
+    size = (200_000, *weights.shape)
     phase = 2 * math.pi * torch.rand(size, generator=generator) ** 3 * torch.randn(size, generator=generator).sign()
     tries = torch.polar(torch.rand(size, generator=generator), phase) / moments.group_norm.sqrt()
     load = moments.ap_power(tries) / moments.setup.downlink_limit

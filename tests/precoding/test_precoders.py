@@ -28,7 +28,8 @@ def precoder(request):
 
 @pytest.mark.parametrize("name", FILES)
 def test_the_command_reaches_the_reference_values(run, name):
-    expected, schemes = arrays(f"{name}_expected.npz"), ["olp", "learned-olp", "wmmse", "learned-wmmse"]
+    expected = arrays(f"{name}_expected.npz")
+    schemes = ["olp", "learned-olp", "wmmse", "learned-wmmse"]
     results = run(setup_file=REFERENCE / f"{name}.npz", schemes=schemes + ["zf"] * ("zf_sinr" in expected))
     se = {series.key.scheme: torch.from_numpy(series.se) for series in results.series}
     optimum, bound = (F.spectral_efficiency(expected[key]) for key in ("max_min_sinr", "max_min_bound"))
@@ -48,8 +49,10 @@ def test_the_command_reaches_the_reference_values(run, name):
 @pytest.mark.filterwarnings("ignore:zf")
 @pytest.mark.parametrize("clusters", [False, True])
 def test_limits_clusters_dead_links_and_units(precoder, clusters):
-    h, limit = channels(3, 2, 6, 4, 2), torch.tensor([1, 0.1, 3, 1, 0.02, 1], dtype=torch.float64)
-    h[..., 0, :, :], h[..., 1:3, 0, :] = 0, 0
+    h = channels(3, 2, 6, 4, 2)
+    limit = torch.tensor([1, 0.1, 3, 1, 0.02, 1], dtype=torch.float64)
+    h[..., 0, :, :] = 0
+    h[..., 1:3, 0, :] = 0
     serving = h[0].abs().sum(-1) > h[0].abs().sum(-1).median() if clusters else None
     serving = serving if serving is None else serving | (torch.arange(6) == 5)[:, None]
     G = precoder(h, limit, serving=serving)
@@ -76,7 +79,8 @@ def test_more_ues_than_antennas(precoder):
 
 
 def test_gradcheck(precoder):
-    h, limit = 0.3 * channels(2, 3, 2, 2), torch.tensor([1, 0.5, 2], dtype=torch.float64)
+    h = 0.3 * channels(2, 3, 2, 2)
+    limit = torch.tensor([1, 0.5, 2], dtype=torch.float64)
     inputs = (h.requires_grad_(), limit.requires_grad_())
     assert torch.autograd.gradcheck(
         lambda h, limit: F.downlink_sinr(precoder(h, limit), h), inputs, fast_mode=True, atol=1e-4
@@ -84,7 +88,8 @@ def test_gradcheck(precoder):
 
 
 def test_the_baselines_follow_their_equations():
-    h, limit = channels(5, 3, 2), torch.tensor([1, 0.1, 3, 1, 0.5], dtype=torch.float64)
+    h = channels(5, 3, 2)
+    limit = torch.tensor([1, 0.1, 3, 1, 0.5], dtype=torch.float64)
     H = h.mT.flatten(0, 1)
     regularized = torch.linalg.solve(H @ H.mH + 3 * 0.7 / limit.sum() * torch.eye(10), H)
     for function, V in ((F.mrt, H / H.norm(dim=0)), (F.zf, H @ (H.mH @ H).inverse()), (F.rzf, regularized)):
@@ -93,7 +98,8 @@ def test_the_baselines_follow_their_equations():
 
 
 def test_one_ue_gets_every_ap_in_phase_at_full_power():
-    h, limit = channels(3, 5, 1, 2), torch.tensor([1, 0.1, 3, 1, 0.5], dtype=torch.float64)
+    h = channels(3, 5, 1, 2)
+    limit = torch.tensor([1, 0.1, 3, 1, 0.5], dtype=torch.float64)
     best = (h.norm(dim=-1) * limit.sqrt()[:, None]).sum(-2).square()
     for G in (F.olp(h, limit, tolerance=1e-7).G, F.wmmse(h, limit)):
         close(F.downlink_sinr(G, h), best, 1e-4)
@@ -109,7 +115,8 @@ def test_the_gap_is_a_certificate_and_a_miss_is_reported():
 
 
 def test_olp_counts_the_estimation_error_and_the_clusters():
-    h, serving = channels(3, 2, 2), torch.tensor([[1, 0], [1, 1], [0, 1]]).bool()
+    h = channels(3, 2, 2)
+    serving = torch.tensor([[1, 0], [1, 1], [0, 1]]).bool()
     root = 0.3 * channels(3, 2, 2, 2, seed=1)
     C = root @ root.mH
 
@@ -117,7 +124,8 @@ def test_olp_counts_the_estimation_error_and_the_clusters():
         G = G * serving[..., None]
         G = G / F.ap_power(G).clamp(min=1).sqrt()[..., None, None]
         gains = torch.einsum("mkn,...mln->...kl", h.conj(), G).abs().square()
-        errors, own = torch.einsum("...mli,mkij,...mlj->...k", G.conj(), C, G).real, gains.diagonal(0, -2, -1)
+        errors = torch.einsum("...mli,mkij,...mlj->...k", G.conj(), C, G).real
+        own = gains.diagonal(0, -2, -1)
         return (own / (gains.sum(-1) - own + errors + 1)).amin(-1)
 
     G, gap = F.olp(h, error_cov=C, serving=serving, tolerance=1e-6)
@@ -129,7 +137,8 @@ def test_olp_counts_the_estimation_error_and_the_clusters():
 
 
 def test_weights_shift_the_rates():
-    h, weights = channels(16, 3, 4, 1), torch.tensor([8.0, 1, 1, 0])
+    h = channels(16, 3, 4, 1)
+    weights = torch.tensor([8.0, 1, 1, 0])
     plain, weighted = (F.spectral_efficiency(F.downlink_sinr(cfbeam.WMMSE(weights=w)(h), h)) for w in (None, weights))
     assert ((weighted - plain) @ weights.double()).mean() > 1
     assert weighted[:, 3].max() < 1e-6
@@ -147,7 +156,8 @@ def test_the_learned_precoders_make_five_solves(name):
 
 
 def test_precoders_are_designed_on_estimates_and_scored_on_the_channels():
-    setup, generator = random_setup(aps=3, ues=3).replace(ap_power=2.0), rng(1)
+    setup = random_setup(aps=3, ues=3).replace(ap_power=2.0)
+    generator = rng(1)
     h = CHANNELS["rician-random"](setup, 30_000, generator)
     csi = cfbeam.MMSEEstimator()(h, generator)
     G = F.rzf(csi.h_hat, 2.0, error_cov=csi.error_cov)
@@ -164,9 +174,11 @@ def test_precoders_are_designed_on_estimates_and_scored_on_the_channels():
 
 
 def test_combiners_have_the_instantaneous_downlink_bound():
-    setup, generator = random_setup(aps=3, ues=3), rng(1)
+    setup = random_setup(aps=3, ues=3)
+    generator = rng(1)
     h = CHANNELS["rayleigh"](setup, 30_000, generator)
-    v, gain = cfbeam.LocalMMSE()(cfbeam.MMSEEstimator()(h, generator)), h.setup.gain
+    v = cfbeam.LocalMMSE()(cfbeam.MMSEEstimator()(h, generator))
+    gain = h.setup.gain
     G = v * (0.6 * gain / gain.sum(-1, keepdim=True) / v.abs().square().sum(-1).mean(0)).sqrt()[..., None].float()
     simulation = cfbeam.Simulation(CHANNELS["rayleigh"], blocks=30_000, downlink_bound="instantaneous", prelog=0.5)
     within(

@@ -24,7 +24,9 @@ def setup_bytes(
     dependent_aps: bool = False,
 ) -> float:
     """The peak for one setup with `blocks` in memory at once. `factored` is for closed forms under R = βI."""
-    (M, N), K, schemes = point.arrays, point.ues, list(schemes)
+    M, N = point.arrays
+    K = point.ues
+    schemes = list(schemes)
     shadowing = 2 * (M * M + K * K) * (drawn and not isinstance(point.shadowing, UncorrelatedShadowing))
     if factored:
         return 16.0 * (shadowing + M * K * (30 + 6 * min(K, 3 * K // point.pilots + 4)))

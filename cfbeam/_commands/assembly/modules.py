@@ -48,7 +48,8 @@ class Modules:
     """
 
     def __init__(self, options: Options, given: Mapping[tuple[str, str], nn.Module] | None = None) -> None:
-        self.options, self.written = options, dict(given or {})
+        self.options = options
+        self.written = dict(given or {})
         self.loaded: dict[tuple[str, str], Any] = {key: slots.adapted(*key, x) for key, x in self.written.items()}
 
     def get(self, slot: str, name: str | None) -> Any:
@@ -76,14 +77,16 @@ class Modules:
 
         Raises an `InputError` if the combination is impossible.
         """
-        scheme, uplink = self.get("schemes", name), link == "uplink"
+        scheme = self.get("schemes", name)
+        uplink = link == "uplink"
         if channel[0] == SNAPSHOTS and asked.estimator not in ("mmse", "perfect"):
             raise InputError(f"snapshots are known channels, so --estimator {asked.estimator} has nothing to estimate")
         asked = asked._replace(estimator="perfect") if channel[0] == SNAPSHOTS else asked
         network = Choice(asked.estimator, pilot_assignment=asked.pilot_assignment, clustering=asked.clustering)
         if isinstance(scheme, Precoder):
             return network._replace(downlink_bound=asked.downlink_bound or "instantaneous")
-        estimator, local = self.get("estimator", asked.estimator), as_combiner(scheme).local
+        estimator = self.get("estimator", asked.estimator)
+        local = as_combiner(scheme).local
         downlink_power = None if uplink else asked.downlink_power or point.downlink_split
         choice = network._replace(uplink_power=asked.uplink_power or "full", downlink_power=downlink_power)
         if isinstance(scheme, SmallCell):

@@ -62,7 +62,7 @@ class Networks:
         self.site = load_site(options.ap_positions, options.ue_positions, area=options.physics.get("area", 0.0))
         self.positions: dict[str, Any] = {name: x for name in _POSITIONS if (x := getattr(self.site, name)) is not None}
         parts = (("path_loss", PATH_LOSSES), ("shadowing", SHADOWINGS))
-        self.modules = {
+        self.parts = {
             name: scenario_part(name.replace("_", " "), known, text)
             for name, known in parts
             if (text := getattr(options, name))
@@ -77,9 +77,7 @@ class Networks:
             refuse_idle_parameters(self.points[0], options)
             self.notes = position_notes(self.site, self.points[0], self.region(self.points[0]))
         self.hashes = {name: sha256(path) for name, path in files.items()}
-        self.hashes |= {
-            name: source_fingerprint(x) for name, x in self.modules.items() if ":" in getattr(options, name)
-        }
+        self.hashes |= {name: source_fingerprint(x) for name, x in self.parts.items() if ":" in getattr(options, name)}
 
     def points_of(self, options: Options) -> list[Scenario]:
         swept = {name: values for name in SIZES if (values := getattr(options, name))} | options.sweep
@@ -99,7 +97,7 @@ class Networks:
                     f"--{size} contradicts {getattr(self.options, name)}, which has {len(positions)} positions"
                 )
             fixed[size] = len(positions)
-        return Scenario.named(self.options.scenario, **fixed | self.modules | given)
+        return Scenario.named(self.options.scenario, **fixed | self.parts | given)
 
     def _file_point(self, file: SetupFile, given: dict[str, Any]) -> Scenario:
         free = {name for name, quantity in _FILLS.items() if quantity not in file.arrays} | (SIZES - file.fixed.keys())
@@ -112,7 +110,8 @@ class Networks:
         return file.scenario(self.options.scenario, **given)
 
     def _channels(self) -> tuple[str, ...]:
-        asked, file = self.options.channel, self.file
+        asked = self.options.channel
+        file = self.file
         source = str(file.path) if file else f"the scenario {self.options.scenario}"
         if file and file.kind in ("h", "snapshots"):
             own = SAMPLES if file.samples else SNAPSHOTS
@@ -163,8 +162,12 @@ class Drop:
         stream: str,
         device: torch.device | None = None,
     ) -> None:
-        self.networks, self.point, self.index, self.stream = networks, point, index, stream
-        self.device, self._built = device or torch.device("cpu"), dict[bool, Setup]()
+        self.networks = networks
+        self.point = point
+        self.index = index
+        self.stream = stream
+        self.device = device or torch.device("cpu")
+        self._built = dict[bool, Setup]()
 
     def generators(self, purpose: str, index: int | Sequence[int] | None = None) -> Any:
         index = self.index if index is None else index

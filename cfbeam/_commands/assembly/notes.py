@@ -32,7 +32,8 @@ def refuse_idle_parameters(point: Scenario, options: Options) -> None:
 
 
 def position_notes(site: Site, point: Scenario, region: Region | None) -> list[str]:
-    notes, sides = [], {"APs": site.ap_positions, "UEs": site.ue_positions}
+    notes = []
+    sides = {"APs": site.ap_positions, "UEs": site.ue_positions}
     if site.origin:
         notes.append("positions are metres east and north of latitude {:.6f}, longitude {:.6f}".format(*site.origin))
     missing = [name for name, positions in sides.items() if positions is None]
@@ -50,8 +51,10 @@ def position_notes(site: Site, point: Scenario, region: Region | None) -> list[s
 
 def supplied_note(file: SetupFile, point: Scenario, options: Options) -> list[str]:
     """What the scenario adds to a file without the user's having chosen it."""
-    chosen, estimated = _chosen(options) | file.fixed.keys(), file.kind != "snapshots"
-    downlink, assigns = "downlink" in (getattr(options, "link", None) or ()), "pilots" not in file.arrays and estimated
+    chosen = _chosen(options) | file.fixed.keys()
+    estimated = file.kind != "snapshots"
+    downlink = "downlink" in (getattr(options, "link", None) or ())
+    assigns = "pilots" not in file.arrays and estimated
     lacking = {
         f"N = {point.antennas}": "antennas" not in chosen,
         f"tau_p = {point.pilots}": "pilots" not in chosen and assigns,

@@ -62,9 +62,12 @@ class Trials:
     """
 
     def __init__(self, networks: Networks, modules: Modules, stream: str) -> None:
-        self.networks, self.modules, self.notes = networks, modules, list[str]()
+        self.networks = networks
+        self.modules = modules
+        self.notes = list[str]()
         self.one_by_one: set[tuple[str, str]] = set()
-        point, file = max(networks.points, key=lambda scenario: scenario.aps), networks.file
+        point = max(networks.points, key=lambda scenario: scenario.aps)
+        file = networks.file
         self.single = Drop(networks, point, 0, stream)
         self.pair = (
             None
@@ -99,10 +102,8 @@ class Trials:
             return roles[isinstance(module, Precoder)]
         with self._quietly(module):
             statistics = self._statistics(self.single, self.networks.channels[0])
-            csi, setup = (
-                next(iter(Draws(statistics, _BLOCKS, Seeds((0,))))).csi,
-                (self.pair or self.single).setup(self.networks.channels[0]),
-            )
+            csi = next(iter(Draws(statistics, _BLOCKS, Seeds((0,))))).csi
+            setup = (self.pair or self.single).setup(self.networks.channels[0])
             tried = {"a combiner": _attempt(lambda: for_dtype(module, statistics.dtype)(csi))}
             if isinstance(tried["a combiner"], Tensor):
                 return "combiner"
@@ -199,6 +200,7 @@ def _agree(batched: Callable[[], Tensor], alone: Any) -> bool:
 def _policy_roles(output: Any, setup: Setup) -> list[str]:
     if not isinstance(output, Tensor) or not output.is_floating_point():
         return []
-    M, K = setup.aps, setup.ues
+    M = setup.aps
+    K = setup.ues
     shapes = {"downlink-power": (M, K), "uplink-power": (K,), "pilot-assignment": (K, setup.tau_p)}
     return [role for role, shape in shapes.items() if output.shape == (*setup.batch_shape, *shape)]

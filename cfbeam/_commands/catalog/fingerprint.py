@@ -10,7 +10,8 @@ from torch import Tensor, nn
 
 def fingerprint(model: nn.Module) -> str:
     """SHA-256 of a model's weights and plain attributes and, for a user's class, of its source."""
-    digest, kind = hashlib.sha256(), type(model)
+    digest = hashlib.sha256()
+    kind = type(model)
     for name, value in model.state_dict().items():
         digest.update(name.encode())
         if isinstance(value, Tensor):

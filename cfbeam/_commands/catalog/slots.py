@@ -89,7 +89,8 @@ def adapted(slot: str, name: str, module: Any) -> Any:
     """`module` in the form that the slot calls."""
     if module is None:
         return None
-    own, wrap = declared_slot(module), SLOTS[slot].wrap
+    own = declared_slot(module)
+    wrap = SLOTS[slot].wrap
     if own not in (None, slot):
         what = "power policy" if "power" in str(own) else SLOTS[str(own)].what
         raise InputError(f"{name} is a {what}, and no {SLOTS[slot].what}; give it to --{str(own).replace('_', '-')}")

@@ -56,7 +56,8 @@ class RunFolder:
             raise
 
     def _record(self, options: Options, inputs: dict[str, str], command: str, grown: Callable[[Any], set[str]]) -> Any:
-        file, versions = self.path / RECORD, _versions()
+        file = self.path / RECORD
+        versions = _versions()
         record: dict[str, Any] = {"format": FORMAT, "command": command, "config": options.recorded(), "inputs": inputs}
         stored: dict[str, Any] = {"versions": []}
         if file.exists():
@@ -82,7 +83,9 @@ class RunFolder:
 def read_record(folder: Path) -> dict[str, Any]:
     try:
         record = json.loads(existing(folder / RECORD).read_bytes())
-        version, _, _ = record["format"], record["config"].keys(), list(record["versions"])
+        version = record["format"]
+        _ = record["config"].keys()
+        _ = list(record["versions"])
     except InputError:
         raise
     except (ValueError, KeyError, TypeError, AttributeError) as error:
@@ -99,7 +102,9 @@ def _difference(
         return f"it was made by cfbeam.{record['command']}"
     # Parsing the old config gives options that are newer than the run their defaults.
     stored = options.create(**record["config"])
-    before, now, free = stored.recorded(), options.recorded(), grown(stored)
+    before = stored.recorded()
+    now = options.recorded()
+    free = grown(stored)
     for name in before | now:
         moved_file = name in inputs and name in record["inputs"] and isinstance(getattr(options, name, None), Path)
         if before.get(name) != now.get(name) and not moved_file and name not in free:

@@ -90,7 +90,8 @@ class _OwnSignals(Callback):
 
 @contextmanager
 def quiet_trainer(hardware: Hardware, **settings: Any) -> Iterator[Trainer]:
-    signals, several = _OwnSignals(), hardware.devices * hardware.nodes > 1
+    signals = _OwnSignals()
+    several = hardware.devices * hardware.nodes > 1
     with ExitStack() as undo:
         undo.enter_context(warnings.catch_warnings())
         warnings.filterwarnings("ignore", module=r"lightning|torch\.distributed")

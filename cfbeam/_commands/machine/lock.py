@@ -12,7 +12,8 @@ from pathlib import Path
 
 import filelock
 
-LOCK, OWNER = ".lock", ".owner"
+LOCK = ".lock"
+OWNER = ".owner"
 _HEARTBEAT, _STALE = 15.0, 120.0  # seconds
 
 
@@ -40,7 +41,8 @@ def acquire(folder: Path) -> Callable[[], None] | None:
 def _owner_lives(path: Path) -> bool:
     """On this machine its process is asked. On another, its file must have been touched lately."""
     try:
-        (host, _, process), age = path.read_text().partition(" "), time.time() - path.stat().st_mtime
+        host, _, process = path.read_text().partition(" ")
+        age = time.time() - path.stat().st_mtime
     except FileNotFoundError:
         return False
     if host == socket.gethostname() and process.isdigit():

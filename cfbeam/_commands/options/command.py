@@ -86,7 +86,8 @@ def run_command(
     resume = "What was saved is kept; repeat the command with the run's folder as --out to carry on."
     if os.getcwd() not in sys.path:  # so that the installed scripts find users' modules as `python -m` does
         sys.path.append(os.getcwd())
-    logger, messages = logging.getLogger("cfbeam"), _AboveTheBar()
+    logger = logging.getLogger("cfbeam")
+    messages = _AboveTheBar()
     logger.addHandler(messages)
     try:
         run(_parse(kind, program, description, arguments))

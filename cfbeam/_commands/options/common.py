@@ -159,7 +159,8 @@ class Options:
     @classmethod
     def create(cls, config: str | Path | None = None, **given: Any) -> Self:
         """The options in a YAML file, overridden by those keywords that are not None."""
-        stored, (values, sweep) = ({}, {}) if config is None else cls._from_file(Path(config)), cls._parsed(given)
+        stored = ({}, {}) if config is None else cls._from_file(Path(config))
+        values, sweep = cls._parsed(given)
         sweep = {name: x for name, x in stored[1].items() if name not in values} | sweep
         values = {name: x for name, x in stored[0].items() if name not in sweep} | values
         physics = {name: values.pop(name) for name in _PHYSICS if name in values}

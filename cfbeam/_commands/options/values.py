@@ -75,7 +75,8 @@ def watts(name: str, text: str) -> float:
     written = re.fullmatch(r"(.*?\d\.?)\s*(w|mw|dbm|dbw)?", text, re.IGNORECASE)
     if not written or written[2] == "MW":
         raise InputError(f"{name} must be a finite number of watts, or end in mW or dBm, not {text!r}")
-    value, unit = real(name, written[1]), (written[2] or "w").lower()
+    value = real(name, written[1])
+    unit = (written[2] or "w").lower()
     if unit.startswith("db") and abs(value) > 1000:
         raise InputError(f"{name}: {text} is no possible power")
     scaled = (10 ** (value / 10) if unit.startswith("db") else value) / (1000 if "m" in unit else 1)

@@ -13,7 +13,8 @@ from torch import Tensor
 from cfbeam._numerics.duality.problem import Problem
 from cfbeam._numerics.duality.rounds import Duals, Round, choose, iterate, play
 
-TOLERANCE, ITERATIONS = 5e-4, 2000
+TOLERANCE = 5e-4
+ITERATIONS = 2000
 PLAIN_STRIDE = 0.5
 
 
@@ -66,7 +67,8 @@ def _step(tolerance: float, problem: Problem, state: _State, count: int) -> _Sta
     duals = Duals(*state.duals.split(sizes, -1)).floored()
     found = play(problem, duals)
     power = found.links.at_limit(found.power)
-    lower, precoders = worst(found.links.sinr(power), state.active), found.links.precoders(power)
+    lower = worst(found.links.sinr(power), state.active)
+    precoders = found.links.precoders(power)
     better = ~state.done & (lower > state.lower)
     precoders = choose(better, precoders, state.precoders) if count else precoders
     lower = torch.where(better, lower, state.lower)
@@ -87,7 +89,8 @@ def _step(tolerance: float, problem: Problem, state: _State, count: int) -> _Sta
 def max_min(problem: Problem, tolerance: float = TOLERANCE, iterations: int = ITERATIONS) -> MaxMin:
     """Iterate until upper/lower − 1 ≤ `tolerance`, or for `iterations` rounds."""
     duals, active = start(problem)
-    joined, zero = torch.cat(duals, -1), torch.zeros_like(duals.log_q[:, 0])
+    joined = torch.cat(duals, -1)
+    zero = torch.zeros_like(duals.log_q[:, 0])
     stride = torch.cat([torch.full_like(duals.log_q, PLAIN_STRIDE), torch.ones_like(duals.log_power)], -1)
     state = _State(joined, stride, torch.zeros_like(joined), active, zero, zero, zero + 1e300, zero > 0)
     state = iterate(problem, state, partial(_step, tolerance), iterations)

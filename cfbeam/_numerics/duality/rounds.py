@@ -66,21 +66,25 @@ def iterate(problem: Problem, state: State, step: Callable[[Any, State, int], St
     """
     finished: list[Any] = []
     order: list[int] = []
-    places, next_read = list(range(len(state[0]))), _FIRST_READ
+    places = list(range(len(state[0])))
+    next_read = _FIRST_READ
     for count in range(iterations):
         state = step(problem, state, count)
         done = state.done  # type: ignore[attr-defined]
         if count + 1 < next_read or count + 1 == iterations or not has_values(done):
             continue
-        flags, next_read = read(done), next_read + max(_FIRST_READ, next_read // 2)
+        flags = read(done)
+        next_read = next_read + max(_FIRST_READ, next_read // 2)
         if all(flags):
             break
         if any(flags):
             leave, stay = ([at for at, flag in enumerate(flags) if flag == side] for side in (True, False))
             finished.append([x[leave] for x in state])
-            order, places = order + [places[at] for at in leave], [places[at] for at in stay]
+            order = order + [places[at] for at in leave]
+            places = [places[at] for at in stay]
             index = torch.tensor(stay, device=done.device)
-            problem, state = problem.rows(index), type(state)(*(x[index] for x in state))
+            problem = problem.rows(index)
+            state = type(state)(*(x[index] for x in state))
     if not finished:
         return state
     back = torch.tensor(order + places, device=state[0].device).argsort()

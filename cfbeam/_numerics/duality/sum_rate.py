@@ -18,7 +18,8 @@ from cfbeam._numerics.linalg import safe_divide
 ITERATIONS = 100
 LEAST_LOG_POWER = -28.0  # a UE at exactly 0 would have no way back
 _CAUTIOUS_ROUNDS = 3
-_STALL, _PATIENCE = 1e-6, 10
+_STALL = 1e-6
+_PATIENCE = 10
 
 
 class _State(NamedTuple):
@@ -53,7 +54,8 @@ def on_budget(found: Round, power: Tensor) -> Tensor:
 
 def advance(found: Round, power: Tensor, weights: Tensor | float) -> tuple[Duals, Tensor]:
     """The next duals and priorities, from the downlink under `power`."""
-    signal, disturbance = power * found.links.signal, found.links.interference(power) + 1
+    signal = power * found.links.signal
+    disturbance = found.links.interference(power) + 1
     dual_power = weights * signal / (disturbance * (disturbance + signal))
     move = (PLAIN_STRIDE * found.links.load(power).clamp(min=1e-30).log()).clamp(-2, 2)
     duals = Duals(found.q.log() + move, dual_power.clamp(min=1e-300).log())
@@ -63,7 +65,8 @@ def advance(found: Round, power: Tensor, weights: Tensor | float) -> tuple[Duals
 def feasible(problem: Problem, links: Directions, power: Tensor, weights: Tensor | float) -> tuple[Tensor, Tensor]:
     """Precoders within the limits, and their value: all APs scaled together, or only those above their limit."""
     together = links.at_limit(power)
-    precoders, value = links.precoders(together), (weights * links.sinr(together).log1p()).sum(-1)
+    precoders = links.precoders(together)
+    value = (weights * links.sinr(together).log1p()).sum(-1)
     if links.vectors.shape[1] < links.norm.shape[1]:  # one coefficient per UE
         return precoders, value
     clipped = links.precoders(power[:, None] / links.load(power).clamp(min=1)[..., None])
@@ -82,16 +85,15 @@ def _step(problem: Problem, state: _State, count: int) -> _State:
     reviving = (duals.log_power - state.log_power).amax(-1) > 0.01  # a UE that is too weak yet to show in the value
     idle = (state.idle + 1).masked_fill((value > state.value * (1 + _STALL)) | reviving, 0)
     precoders = choose(better, precoders, state.precoders) if count else precoders
-    value, done = torch.where(better, value, state.value), state.done | (idle >= _PATIENCE)
+    value = torch.where(better, value, state.value)
+    done = state.done | (idle >= _PATIENCE)
     return _State(*duals, state.weights, priority, precoders, value, idle, done)
 
 
 def sum_rate(problem: Problem, weights: Tensor | None = None, iterations: int = ITERATIONS) -> Tensor:
     """The best feasible precoders met in up to `iterations` rounds, for `weights` α `[S, K]`."""
     duals = start(problem)
-    weights, zero = (
-        torch.ones_like(duals.log_power) if weights is None else weights,
-        torch.zeros_like(duals.log_q[:, 0]),
-    )
+    weights = torch.ones_like(duals.log_power) if weights is None else weights
+    zero = torch.zeros_like(duals.log_q[:, 0])
     duals = Duals(duals.log_q, weights.clamp(min=1e-300).log()).floored(LEAST_LOG_POWER)
     return iterate(problem, _State(*duals, weights, weights, zero, zero, zero, zero > 0), _step, iterations).precoders

@@ -53,7 +53,8 @@ def working_time() -> float:
 def _applies(arguments: tuple[Any, ...]) -> bool:
     if is_transformed() or os.environ.get("CFBEAM_FUSED") == "0":
         return False
-    tensors, blocks = [x for x in arguments if isinstance(x, Tensor)], len(arguments[0])
+    tensors = [x for x in arguments if isinstance(x, Tensor)]
+    blocks = len(arguments[0])
     if blocks < _LEAST_BLOCKS or max(x.numel() // (blocks if len(x) == blocks else 1) for x in tensors) < LEAST_ENTRIES:
         return False
     return all(x.is_cpu and has_values(x) and not (x.requires_grad and torch.is_grad_enabled()) for x in tensors)

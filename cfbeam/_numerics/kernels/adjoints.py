@@ -119,15 +119,17 @@ def mmse_sums_adjoint(
     d_power: Array,
 ) -> None:
     aps, ues, antennas, blocks = h.shape
-    slots, no = max(WIDE_COLUMNS // antennas, 1), np.bool_(False)
-    H, X, V = tile(antennas, ues, h), tile(antennas, ues, h), tile(antennas, ues, h)
-    d_H, Y, L, D = (
-        tile(antennas, ues, h),
-        tile(antennas, ues, h),
-        tile(antennas, antennas, h),
-        tile(antennas, antennas, h),
-    )
-    wide_h, wide_y = tile(ues, slots * antennas + 1, h), tile(ues, slots * antennas + 1, h)
+    slots = max(WIDE_COLUMNS // antennas, 1)
+    no = np.bool_(False)
+    H = tile(antennas, ues, h)
+    X = tile(antennas, ues, h)
+    V = tile(antennas, ues, h)
+    d_H = tile(antennas, ues, h)
+    Y = tile(antennas, ues, h)
+    L = tile(antennas, antennas, h)
+    D = tile(antennas, antennas, h)
+    wide_h = tile(ues, slots * antennas + 1, h)
+    wide_y = tile(ues, slots * antennas + 1, h)
     scratch = (tile(antennas, ues, h), tile(antennas, ues, h), D)
     for m in range(aps):
         for first in range(0, blocks, slots * LANES):

@@ -29,7 +29,8 @@ def _run(kernel: Any, *arguments: Any) -> None:
         kernel(*rows(0, 0))  # loads or compiles it
     finally:
         waited.set(waited.get() + time.perf_counter() - start)
-    count, size = len(arguments[0]), max(x.size for x in arguments if isinstance(x, np.ndarray))
+    count = len(arguments[0])
+    size = max(x.size for x in arguments if isinstance(x, np.ndarray))
     shares = max(min(torch.get_num_threads(), count, size // _LEAST_SHARED_ENTRIES), 1)
     own, *others = itertools.pairwise(count * share // shares for share in range(shares + 1))
     threads = [threading.Thread(target=kernel, args=rows(*span)) for span in others]
@@ -48,7 +49,8 @@ def _flat(x: Tensor, leading: torch.Size, axes: int) -> Array:
 
 def _packs(x: Tensor) -> Array:
     """Vectors `[B, ..., K, N]` as `[rows, K, N, B]`, with zero blocks added up to a multiple of LANES."""
-    last, missing = x.movedim(0, -1), -len(x) % LANES
+    last = x.movedim(0, -1)
+    missing = -len(x) % LANES
     if missing and getattr(x.untyped_storage(), "zero_padded", None) == (last.shape, last.stride()):
         last = last.detach().as_strided((*last.shape[:-1], len(x) + missing), last.stride())
     elif missing:
@@ -68,7 +70,8 @@ def _output(blocks: int, shape: tuple[int, ...], like: Tensor) -> tuple[Tensor, 
 
 def _zero_padded(x: Tensor, packs: Array) -> Tensor:
     """`x`, marked so that `_packs` can take its memory as it is."""
-    packs[..., len(x) :], last = 0, x.movedim(0, -1)
+    packs[..., len(x) :] = 0
+    last = x.movedim(0, -1)
     x.untyped_storage().zero_padded = (last.shape, last.stride())  # type: ignore[attr-defined]
     return x
 
@@ -96,22 +99,29 @@ def to_phasors(turns: Tensor) -> Tensor:
 
 
 def superpose(z: Tensor, factor: Tensor, index: Tensor, offset: Tensor, phase: Tensor | None) -> Tensor:
-    aps, draws, (x, out) = offset.shape[:-2], _packs(z), _output(len(z), offset.shape, z)
-    indices, phases = _flat(index[..., None, :], aps, 1), _phases(phase, draws)
+    aps = offset.shape[:-2]
+    draws = _packs(z)
+    x, out = _output(len(z), offset.shape, z)
+    indices = _flat(index[..., None, :], aps, 1)
+    phases = _phases(phase, draws)
     _run(local.superpose, draws, _flat(factor, aps, 3), indices, _flat(offset, aps, 2), phases, out)
     return _zero_padded(x, out)
 
 
 def superpose_adjoint(d_x: Tensor, z: Tensor, index: Tensor, phase: Tensor | None) -> tuple[Tensor, Tensor]:
-    aps, (K, N), draws = d_x.shape[1:-2], d_x.shape[-2:], _packs(z)
-    (d_factor, factors), (d_offset, offsets) = _zeros(aps, K, N, N, dtype=z.dtype), _zeros(aps, K, N, dtype=z.dtype)
+    aps = d_x.shape[1:-2]
+    K, N = d_x.shape[-2:]
+    draws = _packs(z)
+    d_factor, factors = _zeros(aps, K, N, N, dtype=z.dtype)
+    d_offset, offsets = _zeros(aps, K, N, dtype=z.dtype)
     indices = _flat(index[..., None, :], aps, 1)
     _run(adjoints.superpose_adjoint, _packs(d_x), draws, indices, _phases(phase, draws), factors, offsets)
     return d_factor, d_offset
 
 
 def _system(h: Tensor, prior: Tensor, noise: Tensor | None = None) -> tuple[Array, Array, bool, Array]:
-    aps, diagonal = h.shape[1:-2], not prior.is_complex()
+    aps = h.shape[1:-2]
+    diagonal = not prior.is_complex()
     noise = torch.eye(h.shape[-1], dtype=h.dtype) if noise is None else noise
     matrix = prior[..., None, :] if diagonal else prior
     return _packs(h), _flat(matrix.to(h.dtype), aps, 2), diagonal, _flat(noise, aps, 2)
@@ -135,7 +145,8 @@ def local_mmse(h: Tensor, prior: Tensor, noise: Tensor | None = None) -> Tensor:
 
 def pair_sums(v: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
     sizes = h.shape[1:-2], v.shape[-2], h.shape[-2]
-    (gain, gains), (square, squares) = _zeros(*sizes, dtype=torch.complex128), _zeros(*sizes, dtype=torch.float64)
+    gain, gains = _zeros(*sizes, dtype=torch.complex128)
+    square, squares = _zeros(*sizes, dtype=torch.float64)
     _run(pairs.correlate, _packs(v), _packs(h), _antennas(h), gains, squares)
     return gain, square
 
@@ -152,10 +163,13 @@ def outer_sum(v: Tensor) -> Tensor:
 
 
 def mmse_sums_forward(h: Tensor, prior: Tensor, power: Tensor, wanted: str) -> tuple[Tensor, ...]:
-    aps, (K, N), system = h.shape[1:-2], h.shape[-2:], _system(h, prior)
+    aps = h.shape[1:-2]
+    K, N = h.shape[-2:]
+    system = _system(h, prior)
     gain, gains = _zeros(aps, K, K, dtype=torch.complex128 if wanted == "pairs" else h.dtype)
     if wanted == "pairs":
-        (square, squares), (outer, outers) = _zeros(aps, K, K, dtype=torch.float64), _zeros(aps, K, N, N, dtype=h.dtype)
+        square, squares = _zeros(aps, K, K, dtype=torch.float64)
+        outer, outers = _zeros(aps, K, N, N, dtype=h.dtype)
         _run(pairs.mmse_pairs, *system, _antennas(h), gains, squares, outers)
         return gain, square, outer
     second, seconds = _zeros(aps, K if wanted == "second" else 0, dtype=torch.float64)
@@ -176,7 +190,9 @@ def mmse_sums_adjoint(
     d_square: Tensor | None,
     d_outer: Tensor | None,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    aps, K, d_gain = h.shape[1:-2], h.shape[-2], d_gain.to(h.dtype)
+    aps = h.shape[1:-2]
+    K = h.shape[-2]
+    d_gain = d_gain.to(h.dtype)
     given = (
         _flat(d_gain, aps, 2),
         _flat(d_gain.mH, aps, 2),
@@ -192,7 +208,8 @@ def mmse_sums_adjoint(
 
 
 def joint_mmse(h: Tensor, amplitude: Tensor, vectors: bool) -> tuple[Tensor, Tensor | None, Tensor | None]:
-    batch, K = h.shape[1:-3], h.shape[-2]
+    batch = h.shape[1:-3]
+    K = h.shape[-2]
     if K > _MOST_JOINT_UES:
         raise Declined
     error, errors = _output(len(h), (*batch, K, 1), h)
@@ -204,7 +221,8 @@ def joint_mmse(h: Tensor, amplitude: Tensor, vectors: bool) -> tuple[Tensor, Ten
 
 
 def cluster_mmse(h: Tensor, aps: Tensor, ues: Tensor, counts: Tensor, whitener: Tensor, amplitude: Tensor) -> Tensor:
-    batch, wide = h.shape[1:-3], h.to(torch.complex128)
+    batch = h.shape[1:-3]
+    wide = h.to(torch.complex128)
     if whitener.shape[-4] != h.shape[-2] or ues.shape[-1] > min(_MOST_JOINT_UES, 2 * aps.shape[-1] * h.shape[-1]):
         raise Declined
     v, out = _output(len(h), h.shape[1:], wide)
@@ -223,8 +241,10 @@ def cluster_mmse(h: Tensor, aps: Tensor, ues: Tensor, counts: Tensor, whitener: 
 def joint_gains(v: Tensor, h: Tensor, serving: Tensor | None) -> tuple[Tensor, Tensor]:
     if serving is None:  # one GEMM per block is as fast
         raise Declined
-    batch, K = h.shape[1:-3], h.shape[-2]
-    (gains, matrices), (energy, columns) = _output(len(h), (*batch, K, K), h), _output(len(h), (*batch, K, 1), h)
+    batch = h.shape[1:-3]
+    K = h.shape[-2]
+    gains, matrices = _output(len(h), (*batch, K, K), h)
+    energy, columns = _output(len(h), (*batch, K, 1), h)
     _run(
         joint.joint_gains, _by_setup(_packs(v), h), _by_setup(_packs(h), h), _flat(serving, batch, 2), matrices, columns
     )

@@ -33,10 +33,15 @@ _ROWS_PER_PASS = 16  # of the antennas, per update of the Gram matrix
 @kernel
 def joint_mmse(h: Array, amplitude: Array, error: Array, inverse: Array, out: Array) -> None:
     """The diagonal of Z = (I + √P HᴴH √P)⁻¹ and, if `inverse` has any entries, all of Z and V = H √P Z √P."""
-    (setups, _, antennas, blocks), ues = h.shape, amplitude.shape[1]
-    aps, group = h.shape[1] // ues, max(_ROWS_PER_PASS // antennas, 1)
-    rows, A, Z = tile(ues, group * antennas, h), tile(ues, ues, h), tile(ues, ues, h)
-    H, V = tile(antennas, ues, h), tile(antennas, ues, h)
+    setups, _, antennas, blocks = h.shape
+    ues = amplitude.shape[1]
+    aps = h.shape[1] // ues
+    group = max(_ROWS_PER_PASS // antennas, 1)
+    rows = tile(ues, group * antennas, h)
+    A = tile(ues, ues, h)
+    Z = tile(ues, ues, h)
+    H = tile(antennas, ues, h)
+    V = tile(antennas, ues, h)
     for s in range(setups):
         for start in range(0, blocks, LANES):
             identity(A)
@@ -88,7 +93,8 @@ def _solve_cluster(
     h: Array, start: int, aps: Array, ues: Array, whitener: Array, amplitude: Array, tiles: tuple
 ) -> None:
     """x ← (I + UᴴU)⁻¹x for the cluster's whitened and scaled channels U, which `h` `[M, K, N, B]` gives."""
-    (rows, A, x), antennas = tiles, h.shape[2]
+    rows, A, x = tiles
+    antennas = h.shape[2]
     group = rows.shape[1] // antennas
     identity(A)
     for first in range(0, len(aps), group):
@@ -109,19 +115,20 @@ def _solve_cluster(
 @kernel
 def cluster_mmse(h: Array, members: Array, counts: Array, whitener: Array, amplitude: Array, out: Array) -> None:
     """Each UE's own system. A row of `members` lists its APs, then its UEs; `counts` has their numbers."""
-    (setups, K, width), (_, links, antennas, blocks) = whitener.shape[:3], h.shape
-    y, t = tile(np.intp(1), antennas, h), tile(np.intp(1), antennas, h)
+    setups, K, width = whitener.shape[:3]
+    _, links, antennas, blocks = h.shape
+    y = tile(np.intp(1), antennas, h)
+    t = tile(np.intp(1), antennas, h)
     for s in range(setups):
         own = h[s].reshape(links // K, K, antennas, blocks)
         for k in range(K):
-            aps, ues = members[s, k, : counts[s, k, 0]], members[s, k, width : width + counts[s, k, 1]]
+            aps = members[s, k, : counts[s, k, 0]]
+            ues = members[s, k, width : width + counts[s, k, 1]]
             rows = tile(len(ues), max(_ROWS_PER_PASS // antennas, 1) * antennas, h)
-            A, x, W, scales = (
-                tile(len(ues), len(ues), h),
-                tile(len(ues), np.intp(1), h),
-                whitener[s, k],
-                amplitude[s, k],
-            )
+            A = tile(len(ues), len(ues), h)
+            x = tile(len(ues), np.intp(1), h)
+            W = whitener[s, k]
+            scales = amplitude[s, k]
             for start in range(0, blocks, LANES):
                 for u in range(len(ues)):
                     store(x, u, 0, splat(scales[u]) if ues[u] == k else zero(h))
@@ -149,8 +156,12 @@ def cluster_mmse(h: Array, members: Array, counts: Array, whitener: Array, ampli
 @kernel
 def joint_gains(v: Array, h: Array, served: Array, gains: Array, energy: Array) -> None:
     """v_kᴴh_l and ‖v_k‖² in each block, over the links that are served."""
-    (setups, aps, ues), (antennas, blocks) = served.shape, h.shape[2:]
-    G, E, H, V = tile(ues, ues, h), tile(ues, ues, h), tile(ues, antennas, h), tile(ues, antennas, h)
+    setups, aps, ues = served.shape
+    antennas, blocks = h.shape[2:]
+    G = tile(ues, ues, h)
+    E = tile(ues, ues, h)
+    H = tile(ues, antennas, h)
+    V = tile(ues, antennas, h)
     for s in range(setups):
         for start in range(0, blocks, LANES):
             clear(G)

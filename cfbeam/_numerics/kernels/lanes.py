@@ -181,7 +181,8 @@ def add_abs2(typing: Any, x: Any, z: Any) -> Any:
 @intrinsic
 def rsqrt(typing: Any, x: Any) -> Any:
     """1/√Re(x), and NaN where Re(x) < 0."""
-    one, nothing = ir.Constant(x.vector, [1.0] * LANES), ir.Constant(x.vector, None)
+    one = ir.Constant(x.vector, [1.0] * LANES)
+    nothing = ir.Constant(x.vector, None)
     return _on_parts(lambda b, x: [b.fdiv(one, _call(b, "sqrt", x[0].type, [x[0]])), nothing], x)
 
 
@@ -204,11 +205,14 @@ def totals(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     """`total` of four packs at once, in a third of the steps: each step folds two registers into one."""
 
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        vectors, width = [part for pack in given for part in _parts(builder, pack)], LANES
+        vectors = [part for pack in given for part in _parts(builder, pack)]
+        width = LANES
         while width > 1:
-            pairs, half = zip(vectors[::2], vectors[1::2] or vectors, strict=True), width // 2
+            pairs = zip(vectors[::2], vectors[1::2] or vectors, strict=True)
+            half = width // 2
             halves = [[at for at in range(2 * LANES) if at % width // half == side] for side in (0, 1)]
-            vectors, width = [builder.fadd(*(_shuffle(builder, x, y, at) for at in halves)) for x, y in pairs], half
+            vectors = [builder.fadd(*(_shuffle(builder, x, y, at) for at in halves)) for x, y in pairs]
+            width = half
         sums = [builder.extract_element(vectors[0], _INT(at)) for at in range(8)]
         return cgutils.pack_array(
             builder, [cgutils.make_anonymous_struct(builder, sums[at : at + 2]) for at in (0, 2, 4, 6)]

@@ -37,21 +37,26 @@ WIDE_COLUMNS = 32  # of the tiles whose product is summed over the lanes at once
 @kernel
 def phasors(turns: Array, out: Array) -> None:
     """exp(2πj turns) in single precision, from the Taylor series of the half angle. `out` holds real pairs."""
-    one, half_turn = np.float32(1), np.float32(np.pi)
+    one = np.float32(1)
+    half_turn = np.float32(np.pi)
     for row in range(len(turns)):
         for at in range(turns.shape[1]):
             angle = half_turn * (turns[row, at] - np.float32(0.5))
-            square, sine, cosine = angle * angle, one, one
+            square = angle * angle
+            sine = one
+            cosine = one
             for n in range(12, 0, -2):
                 sine = one - sine * square * np.float32(1 / (n * (n + 1)))
                 cosine = one - cosine * square * np.float32(1 / (n * (n - 1)))
             sine *= angle
-            out[row, 2 * at], out[row, 2 * at + 1] = sine * sine - cosine * cosine, -(sine + sine) * cosine
+            out[row, 2 * at] = sine * sine - cosine * cosine
+            out[row, 2 * at + 1] = -(sine + sine) * cosine
 
 
 @kernel
 def superpose(z: Array, factor: Array, index: Array, offset: Array, phase: Array, out: Array) -> None:
-    (aps, ues, antennas, blocks), pilots = out.shape, z.shape[1]
+    aps, ues, antennas, blocks = out.shape
+    pilots = z.shape[1]
     Z = tile(pilots * blocks // LANES, antennas, out)
     for m in range(aps):
         for row in range(len(Z)):
@@ -106,7 +111,9 @@ def apply_received(H: Array, power: Array, V: Array, HP: Array, C: Array, out: A
 @kernel
 def local_mmse(h: Array, prior: Array, diagonal: bool, noise: Array, out: Array) -> None:
     aps, ues, antennas, blocks = h.shape
-    H, V, L = tile(antennas, ues, h), tile(antennas, ues, h), tile(antennas, antennas, h)
+    H = tile(antennas, ues, h)
+    V = tile(antennas, ues, h)
+    L = tile(antennas, antennas, h)
     for m in range(aps):
         for start in range(0, blocks, LANES):
             gather(h, m, start, H)
@@ -120,7 +127,8 @@ def local_mmse(h: Array, prior: Array, diagonal: bool, noise: Array, out: Array)
 @step
 def _is_benign(H: Array, X: Array, S: Array, power: Array, energy: Array) -> bool:
     """Whether S (HᴴA⁻¹H) will do for VᴴH: its cancellation, times the AP's SNR, amplifies the rounding."""
-    snr, cancellation = 1.0, 1.0
+    snr = 1.0
+    cancellation = 1.0
     for k in range(len(energy)):
         size = zero(H)
         for n in range(len(H)):
@@ -128,7 +136,8 @@ def _is_benign(H: Array, X: Array, S: Array, power: Array, energy: Array) -> boo
         energy[k] = total(size).real
         snr += power[0, k].real * energy[k] / LANES
     for k in range(len(energy)):
-        size, terms = zero(H), 0.0
+        size = zero(H)
+        terms = 0.0
         for n in range(len(H)):
             size = add_abs2(load(X, n, k), size)
         for j in range(len(energy)):
@@ -160,10 +169,16 @@ def mmse_gains(h: Array, prior: Array, diagonal: bool, noise: Array, power: Arra
     """
     aps, ues, antennas, blocks = h.shape
     slots = max(WIDE_COLUMNS // antennas, 1)
-    H, V, CV, HP = tile(antennas, ues, h), tile(antennas, ues, h), tile(antennas, ues, h), tile(antennas, ues, h)
-    L, C, energy = tile(antennas, antennas, h), tile(antennas, antennas, h), np.empty(ues)
+    H = tile(antennas, ues, h)
+    V = tile(antennas, ues, h)
+    CV = tile(antennas, ues, h)
+    HP = tile(antennas, ues, h)
+    L = tile(antennas, antennas, h)
+    C = tile(antennas, antennas, h)
+    energy = np.empty(ues)
     sums = np.empty((1, 2, ues, ues + -ues % LANES), h.dtype)
-    wide_v, wide_h = tile(ues, slots * antennas + 1, h), tile(ues, slots * antennas + 1, h)
+    wide_v = tile(ues, slots * antennas + 1, h)
+    wide_h = tile(ues, slots * antennas + 1, h)
     for m in range(aps):
         hermitian = diagonal
         for at in range(sums.size // 2):

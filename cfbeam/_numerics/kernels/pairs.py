@@ -33,14 +33,18 @@ def _ues_to_lanes(h: Array, m: int, first: int, start: int, out: Array) -> None:
     for l in range(min(LANES, h.shape[1] - first)):
         for n in range(h.shape[2]):
             for b, entry in enumerate(h[m, first + l, n, start : start + len(out)]):
-                out[b, n, l], out[b, n, LANES + l] = entry.real, entry.imag
+                out[b, n, l] = entry.real
+                out[b, n, LANES + l] = entry.imag
 
 
 @kernel
 def correlate(v: Array, h: Array, antennas: Sized, gain: Array, square: Array) -> None:
     """Here the lanes are UEs l, not blocks, which spares a sum across the lanes for every pair of UEs."""
-    (aps, K, _, blocks), L, N = v.shape, h.shape[1], len(antennas)
-    V, H = v.reshape(-1, blocks), tile(_SUMMED_BLOCKS, N, h)
+    aps, K, _, blocks = v.shape
+    L = h.shape[1]
+    N = len(antennas)
+    V = v.reshape(-1, blocks)
+    H = tile(_SUMMED_BLOCKS, N, h)
     sums = np.empty((1, 2, K, L + -L % LANES), h.dtype)
     for m in range(aps):
         for start in range(0, blocks, _SUMMED_BLOCKS):
@@ -55,8 +59,10 @@ def correlate(v: Array, h: Array, antennas: Sized, gain: Array, square: Array) -
                             entry = load(H, b, n)
                             gain0 = muladd(conj(load(V, (m * K + k0) * N + n, start + b)), entry, gain0)
                             gain1 = muladd(conj(load(V, (m * K + k1) * N + n, start + b)), entry, gain1)
-                        sum0, square0 = add(gain0, sum0), add_abs2(gain0, square0)
-                        sum1, square1 = add(gain1, sum1), add_abs2(gain1, square1)
+                        sum0 = add(gain0, sum0)
+                        square0 = add_abs2(gain0, square0)
+                        sum1 = add(gain1, sum1)
+                        square1 = add_abs2(gain1, square1)
                     write(sums, 0, 0, k0, first, sum0)
                     write(sums, 0, 0, k1, first, sum1)
                     write(sums, 0, 1, k0, first, square0)
@@ -89,7 +95,8 @@ def mmse_pairs(
     _, ues, rows, blocks = h.shape
     slab = np.empty((max(_SLAB_ENTRIES // (ues * rows * blocks), 1), ues, rows, blocks), h.dtype)
     for first in range(0, len(h), len(slab)):
-        aps, v = slice(first, first + len(slab)), slab[: len(h) - first]
+        aps = slice(first, first + len(slab))
+        v = slab[: len(h) - first]
         local_mmse(h[aps], prior[aps], diagonal, noise[aps], v)
         correlate(v, h[aps], antennas, gain[aps], square[aps])
         outer_sum(v, outer[aps])

@@ -35,11 +35,21 @@ def add_product(A: Array, B: Array, out: Array, lower_half: bool) -> None:
     """out += A Bᴴ, four entries at a time, which halves the loads and hides the latency of each sum."""
     for i0 in range(0, len(A), 2):
         for j0 in range(0, i0 + 1 if lower_half else len(B), 2):
-            i1, j1 = min(i0 + 1, len(A) - 1), min(j0 + 1, len(B) - 1)
-            c00, c01, c10, c11 = load(out, i0, j0), load(out, i0, j1), load(out, i1, j0), load(out, i1, j1)
+            i1 = min(i0 + 1, len(A) - 1)
+            j1 = min(j0 + 1, len(B) - 1)
+            c00 = load(out, i0, j0)
+            c01 = load(out, i0, j1)
+            c10 = load(out, i1, j0)
+            c11 = load(out, i1, j1)
             for n in range(A.shape[1]):
-                a0, a1, b0, b1 = load(A, i0, n), load(A, i1, n), conj(load(B, j0, n)), conj(load(B, j1, n))
-                c00, c01, c10, c11 = muladd(a0, b0, c00), muladd(a0, b1, c01), muladd(a1, b0, c10), muladd(a1, b1, c11)
+                a0 = load(A, i0, n)
+                a1 = load(A, i1, n)
+                b0 = conj(load(B, j0, n))
+                b1 = conj(load(B, j1, n))
+                c00 = muladd(a0, b0, c00)
+                c01 = muladd(a0, b1, c01)
+                c10 = muladd(a1, b0, c10)
+                c11 = muladd(a1, b1, c11)
             store(out, i0, j0, c00)
             store(out, i0, j1, c01)
             store(out, i1, j0, c10)
@@ -103,11 +113,18 @@ def add_total(A: Array, B: Array, columns: int, out: Array, lower_half: bool) ->
     """out += A Bᴴ over the first `columns`, summed over the lanes into a complex matrix."""
     for i0 in range(0, len(A), 2):
         for j0 in range(0, i0 + 1 if lower_half else len(B), 2):
-            i1, j1 = min(i0 + 1, len(A) - 1), min(j0 + 1, len(B) - 1)
+            i1 = min(i0 + 1, len(A) - 1)
+            j1 = min(j0 + 1, len(B) - 1)
             c00 = c01 = c10 = c11 = zero(A)
             for n in range(columns):
-                a0, a1, b0, b1 = load(A, i0, n), load(A, i1, n), conj(load(B, j0, n)), conj(load(B, j1, n))
-                c00, c01, c10, c11 = muladd(a0, b0, c00), muladd(a0, b1, c01), muladd(a1, b0, c10), muladd(a1, b1, c11)
+                a0 = load(A, i0, n)
+                a1 = load(A, i1, n)
+                b0 = conj(load(B, j0, n))
+                b1 = conj(load(B, j1, n))
+                c00 = muladd(a0, b0, c00)
+                c01 = muladd(a0, b1, c01)
+                c10 = muladd(a1, b0, c10)
+                c11 = muladd(a1, b1, c11)
             t00, t01, t10, t11 = totals(c00, c01, c10, c11)
             out[i0, j0] += t00
             if j1 > j0:

@@ -83,10 +83,12 @@ def _sparse(group: Any) -> Node:
             return np.zeros(shape)
         if max(parts["data"].size, parts["ir"].size) > max(shape[0] * shape[1], 1):
             raise ValueError("it has more values than places")
-        values, counts = _values(parts["data"]).ravel(), np.diff(_values(parts["jc"]).ravel().astype(np.int64))
+        values = _values(parts["data"]).ravel()
+        counts = np.diff(_values(parts["jc"]).ravel().astype(np.int64))
         if counts.min() < 0 or counts.sum() > len(values):
             raise ValueError("its columns do not fit its values")
-        dense, columns = np.zeros(shape, values.dtype), np.repeat(np.arange(shape[1]), counts.astype(np.int64))
+        dense = np.zeros(shape, values.dtype)
+        columns = np.repeat(np.arange(shape[1]), counts.astype(np.int64))
         dense[_values(parts["ir"]).ravel()[: len(columns)].astype(np.int64), columns] = values[: len(columns)]
         return dense
 

@@ -15,7 +15,10 @@ from numpy.typing import NDArray
 from cfbeam.io.formats.tree import Array, Budget, Cells, Node, Unreadable, within_limits
 
 _COMPRESSED = 15
-_CELL, _STRUCT, _OPAQUE, _NUMERIC = 1, 2, 17, range(5, 16)
+_CELL = 1
+_STRUCT = 2
+_OPAQUE = 17
+_NUMERIC = range(5, 16)
 _PIECE = 2**16
 _MOST_HEADER_BYTES = 2**23
 
@@ -54,7 +57,9 @@ class _Stream:
     """One variable's bytes, unpacked only as far as they are read."""
 
     def __init__(self, file: IO[bytes], order: str, compressed: bool) -> None:
-        self.file, self.order, self.position = file, order, 0
+        self.file = file
+        self.order = order
+        self.position = 0
         self.unpacker = zlib.decompressobj() if compressed else None
 
     def read(self, count: int) -> bytes:
@@ -93,7 +98,9 @@ class _Stream:
 
 
 def list_version_5(path: Path, order: str) -> dict[str, Node]:
-    found, position, size = {}, 128, path.stat().st_size
+    found = {}
+    position = 128
+    size = path.stat().st_size
     with path.open("rb") as file:
         while position + 8 <= size:
             file.seek(position)
@@ -128,7 +135,8 @@ def _describe(
         budget.descend(depth, count)
         return Cells(shape, [child(at, None) for at in range(count)])
     if kind == _STRUCT:
-        (width,), packed = stream.numbers(), stream.element()
+        (width,) = stream.numbers()
+        packed = stream.element()
         fields = [packed[at : at + width].split(b"\0")[0].decode("latin-1") for at in range(0, len(packed), width or 1)]
         budget.descend(depth, count * max(len(fields), 1))
         records: list[Node] = [{field: child(at, field) for field in fields} for at in range(count)]

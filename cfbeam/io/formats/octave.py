@@ -19,7 +19,8 @@ def is_octave(text: str) -> bool:
 
 
 def list_octave(text: str) -> dict[str, Node]:
-    parser, found = _Parser(text), {}
+    parser = _Parser(text)
+    found = {}
     while parser.find_name():
         name = parser.lines[parser.at].removeprefix(_NAME).strip()
         try:
@@ -31,7 +32,8 @@ def list_octave(text: str) -> dict[str, Node]:
 
 class _Parser:
     def __init__(self, text: str) -> None:
-        self.lines, self.at = text.split("\n"), 0
+        self.lines = text.split("\n")
+        self.at = 0
 
     def find_name(self) -> bool:
         while self.at < len(self.lines) and not self.lines[self.at].startswith(_NAME):
@@ -55,7 +57,8 @@ class _Parser:
 
     def variable(self, depth: int, budget: Budget) -> tuple[str, Node]:
         self.find_name()
-        name, keys = self._next().removeprefix(_NAME).strip(), self._keys()
+        name = self._next().removeprefix(_NAME).strip()
+        keys = self._keys()
         kind = keys["type"].removeprefix("global ")
         shape = tuple(
             map(int, keys["ndims"].split() if "ndims" in keys else (keys.get(x, 1) for x in ("rows", "columns")))

@@ -24,7 +24,8 @@ def list_text(text: str) -> dict[str, Node]:
             raise TableError(f"line {row.line} has {len(row.cells)} values, and line {rows[0].line} has {width}")
     if is_summary(header):
         raise TableError("a column is a total or a mean; remove it")
-    skipped, end = _label_columns(header, rows), width
+    skipped = _label_columns(header, rows)
+    end = width
     while end > skipped + 1 and all(_is_label(row.cells[end - 1]) for row in rows):  # names or remarks on the right
         end -= 1
     values = np.array([[_value(row, cell) for cell in row.cells[skipped:end]] for row in rows])
@@ -37,7 +38,8 @@ def _used_columns(rows: list[Row]) -> list[int]:
 
 def _trimmed(rows: list[Row]) -> list[Row]:
     """Without the columns that are blank in every row."""
-    used, trimmed = _used_columns(rows), []
+    used = _used_columns(rows)
+    trimmed = []
     for row in rows:
         cells = [row.cells[at] for at in used if at < len(row.cells)]
         while cells and not cells[-1]:
