@@ -10,6 +10,14 @@ from cfbeam.errors import InputError
 from cfbeam.io.files import existing, write_text
 
 FILE = "study.json"
+# The channels of the runs that were stored without titles.
+_RELEASED_TITLES = {
+    "rician-fixed": "Rician, fixed phase",
+    "rician-random": "Rician, random phase",
+    "rayleigh": "Rayleigh",
+    "samples": "Channel samples",
+    "snapshots": "Snapshots",
+}
 
 
 class Point(NamedTuple):
@@ -41,6 +49,8 @@ class Study:
         reference: the scheme and settings that gains are relative to.
         single_precision: whether the run asked for complex64.
         shared_time: whether the links share the time, so that figures show throughput too.
+        titles: each channel's title in figures, by the channel's name. Every channel of `curves` has one.
+        routes: the route of each of `curves`, such as "fast", "plain" or "closed-form"; "" where it is unknown.
     """
 
     points: list[Point]
@@ -51,6 +61,14 @@ class Study:
     notes: list[str] = field(default_factory=list)
     single_precision: bool = True
     shared_time: bool = False
+    titles: dict[str, str] = field(default_factory=dict)
+    routes: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        for curve in self.curves:
+            self.titles.setdefault(curve.channel, _RELEASED_TITLES.get(curve.channel, curve.channel))
+        if not self.routes:
+            self.routes = [""] * len(self.curves)
 
     def identity(self, curve: Curve) -> str:
         chosen = {name: value for name, value in curve.choice._asdict().items() if value}
