@@ -8,9 +8,10 @@ W_m = Σ_l p_l C_ml + σ²I. `serving` is `[..., M, K]` bool, and vectors are 0 
 import torch
 from torch import Tensor
 
+from cfbeam._numerics import whitening
 from cfbeam._numerics.blockwise import cross_gain, local_mmse, transform
 from cfbeam._numerics.checks import require
-from cfbeam._numerics.linalg import cholesky, inverse_lower, safe_sqrt
+from cfbeam._numerics.linalg import safe_sqrt
 from cfbeam.errors import InputError
 from cfbeam.functional.arguments import Real, broadcast, check_vectors, mask, real
 from cfbeam.functional.systems import ClusterPriors, Clusters, ServedUEs, gsli_prior, joint_vectors
@@ -44,10 +45,8 @@ class Whitened:
         self.errors = None
         if error_cov is not None:
             errors = broadcast("error_cov", error_cov, (*batch, M, K, N, N), "..., M, K, N, N").to(identity.dtype)
-            self.whitener = inverse_lower(
-                cholesky(noise * identity + (errors * self.power[..., None, :, None, None]).sum(-3))
-            )
-            require(self.whitener.isfinite(), "error_cov is not positive semidefinite")
+            W = whitening.disturbance(errors, self.power, noise[..., 0, 0])
+            self.whitener = whitening.whitener(whitening.root(W))
             self.noise = noise * self.whitener @ self.whitener.mH
             self.errors = self.whitener[..., None, :, :] @ errors @ self.whitener.mH[..., None, :, :]
         self.white = transform(self.whitener.to(h.dtype)[..., None, :, :], h.reshape(-1, *batch, M, K, N))

@@ -5,10 +5,12 @@ import math
 import torch
 from torch import Tensor
 
+from cfbeam._numerics import whitening
 from cfbeam._numerics.blockwise import across_sums, stack_aps
-from cfbeam._numerics.linalg import abs2, diagonal, eye, safe_divide, safe_sqrt
+from cfbeam._numerics.linalg import abs2, diagonal, eye, safe_sqrt
 from cfbeam.errors import InputError, check_choice
 from cfbeam.functional.arguments import Real, broadcast, check_vectors, real
+from cfbeam.functional.bounds import Coupling
 from cfbeam.functional.systems import lsfd_weights
 
 
@@ -51,18 +53,20 @@ def uplink_sinr(
     own, others = split_gains(v, h)
     power = broadcast("power", real("power", power, h), own.shape, "..., K")
     v = v.to(torch.complex128)
-    unseen = noise * abs2(v).sum((-3, -1))
-    if error_cov is not None:
+    if error_cov is None:
+        unseen = noise * abs2(v).sum((-3, -1))
+    else:
         errors = broadcast("error_cov", error_cov, (*h.shape, h.shape[-1]), "..., M, K, N, N").to(v.dtype)
-        unseen = unseen + ((v.conj() @ (errors * power[..., None, :, None, None]).sum(-3)) * v).real.sum((-3, -1))
-    return safe_divide(power * abs2(own), (others * power[..., None, :]).sum(-1) + unseen)
+        W = whitening.disturbance(errors, power, noise)
+        unseen = ((v.conj() @ W) * v).real.sum((-3, -1))
+    return Coupling(abs2(own), others, unseen).uplink_sinr(power)
 
 
 def downlink_sinr(G: Tensor, h: Tensor, noise_power: Real = 1.0) -> Tensor:
     """Each block's SINR `[..., K]`: |h_kᴴg_k|² / (Σ_{l≠k} |h_kᴴg_l|² + σ²)."""
     noise = _check("G", G, h, noise_power)
     own, others = split_gains(G, h)
-    return abs2(own) / (others.sum(-2) + noise)
+    return Coupling(abs2(own), others, noise).downlink_sinr(noise)
 
 
 def downlink_uatf_sinr(G: Tensor, h: Tensor, noise_power: Real = 1.0) -> Tensor:
@@ -73,7 +77,8 @@ def downlink_uatf_sinr(G: Tensor, h: Tensor, noise_power: Real = 1.0) -> Tensor:
     noise = _check("G", G, h, noise_power, blocks=True)
     own, others = split_gains(G, h)
     mean = own.mean(0)
-    return abs2(mean) / ((others.sum(-2) + abs2(own - mean)).mean(0) + noise)
+    leakage = others.mean(0) + abs2(own - mean).mean(0).diag_embed()
+    return Coupling(abs2(mean), leakage, noise).downlink_sinr(noise)
 
 
 def uplink_uatf_sinr(v: Tensor, h: Tensor, power: Real, noise_power: Real = 1.0, *, decoding: str = "lsfd") -> Tensor:
@@ -95,8 +100,9 @@ def uplink_uatf_sinr(v: Tensor, h: Tensor, power: Real, noise_power: Real = 1.0,
     across = covariance_across(second / len(h), gains, noise[..., None, :] * abs2(v).sum(-1).mean(0))
     weights = lsfd_weights(gains, eye(h.shape[-2], h)[..., None], diagonal(across).real.mT, across)
     coherent = abs2((weights.mT.conj()[..., None] * gains).sum(-2))
-    leakage = (coherent * (1 - eye(h.shape[-2], coherent))).sum(-1)
-    return safe_divide(diagonal(coherent), leakage + weighted_residual(weights, across))
+    leakage = coherent * (1 - eye(h.shape[-2], coherent))
+    links = Coupling(diagonal(coherent), leakage, weighted_residual(weights, across))
+    return links.uplink_sinr(torch.ones_like(power))  # the gains carry the powers already
 
 
 def covariance_across(second: Tensor, gains: Tensor, unseen: Tensor) -> Tensor:

@@ -5,8 +5,9 @@ from typing import NamedTuple, Protocol, Self
 import torch
 from torch import Tensor
 
+from cfbeam._numerics import whitening
 from cfbeam._numerics.blockwise import split_aps, stack_aps
-from cfbeam._numerics.linalg import abs2, cholesky, diagonal, eye, inverse_lower, ridge, safe_divide, solve_hermitian
+from cfbeam._numerics.linalg import abs2, cholesky, diagonal, eye, ridge, safe_divide, solve_hermitian
 
 
 class Directions(NamedTuple):
@@ -79,8 +80,8 @@ class BlockProblem(NamedTuple):
         if self.error_cov is None:
             scale = q.rsqrt()[..., None, None]
             return self._solve(self.h * (scale * amplitude)) * scale
-        noise = (self.error_cov * power[:, None, :, None, None]).sum(-3) + q[..., None, None] * eye(self.h.shape[-1], q)
-        whitener = inverse_lower(cholesky(noise))
+        W = whitening.disturbance(self.error_cov, power, q)
+        whitener = whitening.whitener(cholesky(W))  # unchecked: the iterations drop a round that fails
         return self._solve((self.h * amplitude) @ whitener.mT) @ whitener.conj()
 
     def _solve(self, u: Tensor) -> Tensor:
