@@ -8,38 +8,31 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch._C import _functorch
-from torch._subclasses.fake_tensor import is_fake
 
+from cfbeam._numerics import private
 from cfbeam.errors import InputError
 
 
 class _Check(NamedTuple):
     holds: Tensor
     message: str
-    warning: type[Warning] | None
+    warning: type[Warning] | None  # None for an error
 
 
 _pending: ContextVar[list[_Check] | None] = ContextVar("pending checks", default=None)
 _collected: ContextVar[list[Warning] | None] = ContextVar("collected warnings", default=None)
 
 
-def has_values(x: Tensor) -> bool:
+def has_values(tensor: Tensor) -> bool:
     """False for tensors that cannot be read: meta and fake ones, and those under `vmap` or `torch.compile`."""
     if torch.compiler.is_compiling():
         return False
-    while _functorch.is_gradtrackingtensor(x):
-        x = _functorch.get_unwrapped(x)
-    return not (x.is_meta or _functorch.is_batchedtensor(x) or (type(x) is not Tensor and is_fake(x)))
+    return not private.is_placeholder(tensor)
 
 
 def is_transformed() -> bool:
     """Whether `torch.func`, forward-mode gradients or `torch.compile` are tracing, which need plain operations."""
-    return (
-        torch.compiler.is_compiling()
-        or torch._C._are_functorch_transforms_active()
-        or torch.autograd.forward_ad._current_level >= 0
-    )
+    return torch.compiler.is_compiling() or private.in_function_transform()
 
 
 def require(condition: Tensor, message: str) -> None:
@@ -64,15 +57,23 @@ def _submit(condition: Tensor, message: str, warning: type[Warning] | None) -> N
 
 
 def _report(checks: list[_Check], verdicts: list[bool]) -> None:
-    failed = dict.fromkeys((c.message, c.warning) for c, holds in zip(checks, verdicts, strict=True) if not holds)
-    for message in (message for message, warning in failed if warning is None):
-        raise InputError(message)
-    for message, warning in failed:
-        warn((warning or UserWarning)(message))
+    """Raise the first error among the checks that failed. If there is none, give each of their warnings once."""
+    warned: list[tuple[type[Warning], str]] = []
+    for check, holds in zip(checks, verdicts, strict=True):
+        if holds:
+            continue
+        if check.warning is None:
+            raise InputError(check.message)
+        if (check.warning, check.message) not in warned:
+            warned.append((check.warning, check.message))
+    for category, message in warned:
+        warn(category(message))
 
 
 def warn(warning: Warning) -> None:
-    if (collected := _collected.get()) is None:
+    """Give a warning, or keep it if inside `collected_warnings`."""
+    collected = _collected.get()
+    if collected is None:
         warnings.warn(warning, stacklevel=2)
     else:
         collected.append(warning)
@@ -82,9 +83,12 @@ def read(*flags: Tensor) -> list[bool]:
     """The values of boolean tensors, flattened. The checks that are pending travel in the same read."""
     pending = _pending.get() or []
     checks = list(pending)
-    parts = [*(check.holds for check in pending), *flags]
     pending.clear()
-    values = torch.cat([x.reshape(-1).to(parts[-1].device) for x in parts]).tolist() if parts else []
+    parts = [check.holds for check in checks] + list(flags)
+    if not parts:
+        return []
+    device = parts[-1].device
+    values = torch.cat([part.reshape(-1).to(device) for part in parts]).tolist()
     _report(checks, values[: len(checks)])
     return values[len(checks) :]
 

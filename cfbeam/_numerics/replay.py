@@ -8,10 +8,10 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
-from torch.nn.utils.stateless import _reparametrize_module
 from torch.utils.checkpoint import checkpoint
 
 from cfbeam._numerics.checks import is_transformed
+from cfbeam._numerics.private import using_weights
 
 _checkpoint = inspect.unwrap(checkpoint)  # its wrapper would load the compiler, for seconds and 80 MB
 _MOST_CAST = 2**18  # entries
@@ -42,7 +42,7 @@ def accumulate(
         with ExitStack() as stack:  # `functional_call` has put the module's own weights back by the backward pass
             for module, used in zip(modules, weights, strict=True):
                 if any(used.get(name) is not x for name, x in module.named_parameters()):
-                    stack.enter_context(_reparametrize_module(module, used, tie_weights=True))
+                    stack.enter_context(using_weights(module, used))
             return reduce(chunk())
 
     for chunk, following in pairwise(chain(chunks, [None])):

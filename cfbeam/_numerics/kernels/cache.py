@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache, NullCache
 
+from cfbeam._numerics import private
 from cfbeam._numerics.kernels import Declined, may_compile
 from cfbeam._numerics.kernels.lanes import LANES
 
@@ -23,13 +23,14 @@ def _announce(precision: str) -> None:
     logging.getLogger("cfbeam").warning(f"Compiling fast {precision} kernels, once per machine: up to half a minute")
 
 
-class _Cache(NullCache):
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.disk = NullCache()
-        with suppress(RuntimeError, OSError):  # no folder is writable, as on some clusters
-            self.disk = FunctionCache(function)
+class _ForgivingCache:
+    """One function's cache on disk, with every failure taken as a miss."""
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.disk = private.disk_cache(function)
+
+    def load(self, signature: Any, context: Any) -> Any:
+        """The stored machine code, or None to let Numba compile it."""
         with suppress(Exception):
             found = self.disk.load_overload(signature, context)
             # Two writers can give one file name to different signatures.
@@ -37,14 +38,16 @@ class _Cache(NullCache):
                 return found
         if not may_compile.get():
             raise Declined
-        if "complex" in str(first := signature[0]) and getattr(first, "ndim", 0) == 4:
-            _announce(str(first.dtype))
+        first_argument = signature[0]
+        if "complex" in str(first_argument) and getattr(first_argument, "ndim", 0) == 4:  # a kernel, not a step
+            _announce(str(first_argument.dtype))
         return None
 
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        for _ in range(2):
+    def save(self, signature: Any, compiled: Any) -> None:
+        for _attempt in range(2):
             with suppress(Exception):
-                return self.disk.save_overload(signature, compiled)
+                self.disk.save_overload(signature, compiled)
+                return
             with suppress(Exception):  # a damaged index would block every later save
                 self.disk.flush()
 
@@ -53,10 +56,11 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """A serial Numba function that releases the GIL."""
     function.__qualname__ += f"_{_REVISION}"  # names the cache's files, as Numba watches only the function's own file
     dispatcher = numba.njit(function, nogil=True, error_model="numpy", **options)
-    dispatcher._cache = _Cache(function)
+    stored = _ForgivingCache(function)
+    private.replace_cache(dispatcher, stored.load, stored.save)
     return dispatcher
 
 
 def step(function: Callable[..., Any]) -> Any:
     """A part of a kernel that allocates nothing, and so needs no reference counts, which are atomic and slow."""
-    return kernel(function, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+    return kernel(function, **private.WITHOUT_REFERENCE_COUNTS)

@@ -9,10 +9,13 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils, codegen
 from numba.extending import intrinsic, models, register_model
 
-LANES = 16 if "+avx512f" in codegen.get_host_cpu_features() else 8  # one register each; wider packs would spill
+from cfbeam._numerics import private
+
+cgutils = private.code_generation_helpers()
+
+LANES = 16 if "+avx512f" in private.host_cpu_features() else 8  # one register each; wider packs would spill
 _INT = ir.IntType(32)
 
 

@@ -1,0 +1,86 @@
+"""Every use of a private part of PyTorch or Numba, so that an upgrade of either has one file to check.
+
+Numba is imported inside the functions that need it, because `import cfbeam` must not load it.
+"""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from types import ModuleType
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch._C import _functorch
+from torch._subclasses.fake_tensor import is_fake
+from torch.nn.utils.stateless import _reparametrize_module
+from torch.utils.data._utils.collate import default_collate_fn_map
+
+# Numba's options for a function that only other kernels call, and that keeps no reference counts.
+WITHOUT_REFERENCE_COUNTS = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+
+def is_placeholder(tensor: Tensor) -> bool:
+    """Whether a tensor only stands for values: it is a meta or a fake tensor, or one member of a `vmap`."""
+    while _functorch.is_gradtrackingtensor(tensor):
+        tensor = _functorch.get_unwrapped(tensor)
+    if tensor.is_meta or _functorch.is_batchedtensor(tensor):
+        return True
+    return type(tensor) is not Tensor and is_fake(tensor)
+
+
+def in_function_transform() -> bool:
+    """Whether the caller runs under `torch.func` or with forward-mode gradients."""
+    return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
+
+
+def was_changed_in_place(tensor: Tensor) -> bool:
+    return tensor._version > 0
+
+
+def has_forward_hooks(module: nn.Module) -> bool:
+    """Whether a hook of the module's own runs before or after its `forward`."""
+    return bool(module._forward_hooks or module._forward_pre_hooks)
+
+
+def using_weights(module: nn.Module, weights: dict[str, Tensor]) -> AbstractContextManager[Any]:
+    """A context in which `module` has these parameters and buffers in place of its own."""
+    return _reparametrize_module(module, weights, tie_weights=True)
+
+
+def register_collation(kind: type, collate: Callable[..., Any]) -> None:
+    """Tell every `DataLoader` how to make a batch from objects of this type."""
+    default_collate_fn_map[kind] = collate
+
+
+def host_cpu_features() -> str:
+    """LLVM's list of this CPU's features, such as `+avx2,-avx512f`."""
+    from numba.core import codegen
+
+    return codegen.get_host_cpu_features()
+
+
+def code_generation_helpers() -> ModuleType:
+    """Numba's helpers for writing LLVM instructions."""
+    from numba.core import cgutils
+
+    return cgutils
+
+
+def disk_cache(function: Callable[..., Any]) -> Any:
+    """Numba's cache of a function's machine code. If no folder is writable, as on some clusters, it keeps nothing."""
+    from numba.core.caching import FunctionCache, NullCache
+
+    try:
+        return FunctionCache(function)
+    except (RuntimeError, OSError):
+        return NullCache()
+
+
+def replace_cache(dispatcher: Any, load: Callable[[Any, Any], Any], save: Callable[[Any, Any], None]) -> None:
+    """Make a Numba function call `load(signature, context)` before it compiles, and `save(signature, code)` after."""
+    from numba.core.caching import NullCache
+
+    cache = NullCache()
+    cache.load_overload = load
+    cache.save_overload = save
+    dispatcher._cache = cache
