@@ -1,7 +1,6 @@
 """A setup's covariances: their check, and a form of βI that holds no N×N matrix until one is read."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,7 +14,21 @@ ROUNDING = 1e-5  # of tr R: how far R may be from Hermitian positive semidefinit
 
 @dataclass(frozen=True, eq=False)
 class Uncorrelated:
-    """R_mk = β_mk I for `Setup`, from real gains `[..., M, K]` and the number of antennas N."""
+    """Spatially uncorrelated fading, R_mk = β_mk I, as the `R` of a `Setup`.
+
+    It holds only the gains, so a setup stays small and its closed forms need no N×N matrix.
+
+    Attributes:
+        gain: β, real, `[..., M, K]`.
+        antennas: the number N of antennas at each AP.
+
+    Example:
+        >>> import cfbeam, torch
+        >>> R = cfbeam.Uncorrelated(torch.ones(3, 2), antennas=4)
+        >>> setup = cfbeam.Setup(R, R.no_los(), pilots=torch.tensor([0, 1]), power=torch.ones(2), tau_p=2)
+        >>> setup.R.shape
+        torch.Size([3, 2, 4, 4])
+    """
 
     gain: Tensor
     antennas: int = 1
@@ -27,44 +40,30 @@ class Uncorrelated:
 
     @property
     def shape(self) -> torch.Size:
+        """The shape `[..., M, K, N, N]` of the matrices that this stands for."""
         return torch.Size((*self.gain.shape, self.antennas, self.antennas))
 
     @property
     def device(self) -> torch.device:
+        """The device of the gains."""
         return self.gain.device
 
     def no_los(self) -> Tensor:
         """Zeros `[..., M, K, N]` for the setup's `los`."""
-        return self.gain.new_zeros(*self.gain.shape, 1, dtype=self.gain.dtype.to_complex()).expand(self.shape[:-1])
+        one_antenna = self.gain.new_zeros(*self.gain.shape, 1, dtype=self.gain.dtype.to_complex())
+        return one_antenna.expand(self.shape[:-1])
+
+    def dense(self) -> Tensor:
+        """The matrices βI, complex, `[..., M, K, N, N]`."""
+        matrices = self.gain[..., None, None] * eye(self.antennas, self.gain)
+        return matrices.to(self.gain.dtype.to_complex())
 
     def __truediv__(self, divisor: float) -> "Uncorrelated":
         return Uncorrelated(self.gain / divisor, self.antennas)
 
 
-class LazyCovariance:
-    """The field `Setup.R`. It takes a tensor or an `Uncorrelated`, and always reads as a tensor."""
-
-    def __set__(self, setup: Any, value: Tensor | Uncorrelated) -> None:
-        setup.__dict__["R"] = value
-
-    def __get__(self, setup: Any, owner: type | None = None) -> Tensor:
-        if setup is None:
-            raise AttributeError("only a setup has an R")
-        R = setup.__dict__.get("_dense", setup.__dict__["R"])
-        if isinstance(R, Tensor):
-            return R
-        dense = (R.gain[..., None, None] * eye(R.antennas, R.gain)).to(R.gain.dtype.to_complex())
-        if not R.gain.requires_grad and not dense.is_inference():  # kept, so that `R.requires_grad_()` takes effect
-            setup.__dict__["_dense"] = dense
-        return dense
-
-    @staticmethod
-    def stored(setup: Any) -> Tensor | Uncorrelated:
-        dense = setup.__dict__.get("_dense")
-        return dense if dense is not None and (dense.requires_grad or dense._version) else setup.__dict__["R"]
-
-
 def check_covariance(R: Tensor) -> None:
+    """Require matrices `[..., N, N]` to be Hermitian and positive semidefinite, up to rounding."""
     wide = R.detach().to(torch.complex128)
     antennas = R.shape[-1]
     size = torch.view_as_real(wide.resolve_conj()).abs().amax((-3, -2, -1))[..., None, None] * antennas

@@ -1,54 +1,34 @@
 """One network's large-scale statistics, or a batch of them."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.data._utils.collate import default_collate_fn_map
 
+from cfbeam._numerics import private
 from cfbeam._numerics.checks import require
 from cfbeam._numerics.linalg import abs2, eye, trace
-from cfbeam.errors import InputError, check_count
-from cfbeam.network.covariance import LazyCovariance, Uncorrelated, check_covariance
+from cfbeam.errors import InputError
+from cfbeam.network.covariance import Uncorrelated, check_covariance
+from cfbeam.network.validation import (
+    check_covariance_shape,
+    check_pilot_length,
+    check_positive_number,
+    check_values,
+    fitted_to_batch,
+    kind_of,
+)
 
 AP_POWER_PER_UE = 0.2  # watts, the paper's downlink budget
-_SOFT = {"pilots": "soft_pilots", "serving": "soft_serving"}
-
-
-def check_pilot_length(tau_p: int, tau_c: int) -> None:
-    check_count("tau_p", tau_p)
-    check_count("tau_c", tau_c)
-    if tau_p >= tau_c:
-        raise InputError(f"tau_p = {tau_p} pilots leave no data symbols in a block of tau_c = {tau_c}")
+_REQUIRED = ("los", "pilots", "power")
+_DOUBLE = {"complex": torch.complex128, "real": torch.float64}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Setup:
-    """The statistics of h_mk = los_mk e^{jθ} + CN(0, R_mk), for M APs with N antennas and K UEs.
-
-    `...` is any batch of setups; every tensor but `R` may leave it out. A batch has a `len`, is indexed and sliced
-    like a tensor, and is what a `DataLoader` makes of single setups.
-
-    Attributes:
-        R: `[..., M, K, N, N]` complex, the covariance of the scattered part. `Uncorrelated(β, N)` stands for βI.
-        los: `[..., M, K, N]` complex, the line-of-sight part.
-        pilots: `[..., K]` integers from 0 to `tau_p` − 1. Probabilities `[..., K, τ_p]` become `soft_pilots`.
-        power: `[..., K]` uplink data power in watts, and the limit under power control.
-        noise_power: σ² in watts; 1 where the gains are already divided by it.
-        tau_p: the pilot symbols in one coherence block.
-        tau_c: all its symbols.
-        pilot_power: `[..., K]` watts; `power` if None.
-        serving: `[..., M, K]` bool; every AP serves every UE if None. Probabilities become `soft_serving`.
-        ap_power: the APs' downlink limit in watts, as one number or `[..., M]`; K × 0.2 if None.
-        ap_positions: `[..., M, 2]` metres, used for maps only.
-        ue_positions: `[..., K, 2]` metres, likewise.
-        fixed_prelog: the pre-log factor, in place of 1 − τ_p/τ_c.
-        soft_pilots: what closed forms use in place of `pilots`, which then holds the likeliest ones.
-        soft_serving: the same for `serving`.
-    """
+class _Fields:
+    """The fields of `Setup`. They stand apart so that `R` can be both a field and a property."""
 
     R: Tensor
     los: Tensor
@@ -67,101 +47,170 @@ class Setup:
     soft_pilots: Tensor | None = None
     soft_serving: Tensor | None = None
 
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Setup(_Fields):
+    """The large-scale statistics of one network, or of a batch of them.
+
+    M APs with N antennas each serve K single-antenna UEs. In each coherence block the channel from UE k to AP m is
+
+        h_mk = los_mk e^{jθ} + CN(0, R_mk),
+
+    as in Wang et al. (arXiv 2602.03590). The `Channel` decides whether the phase θ is fixed or random.
+
+    `...` is any batch of setups; every tensor but `R` may leave it out. A batch has a `len`, is indexed and sliced
+    like a tensor, and is what a `DataLoader` makes of single setups. A setup cannot be changed: see `replace`.
+
+    Attributes:
+        R: `[..., M, K, N, N]` complex, the covariance of the scattered part. `Uncorrelated(β, N)` stands for βI.
+        los: `[..., M, K, N]` complex, the line-of-sight part.
+        pilots: `[..., K]` integers from 0 to `tau_p` − 1. Probabilities `[..., K, τ_p]` become `soft_pilots`.
+        power: `[..., K]` uplink data power in watts, and the limit under power control.
+        noise_power: σ² in watts; 1 where the gains are already divided by it.
+        tau_p: the pilot symbols in one coherence block.
+        tau_c: all its symbols.
+        pilot_power: `[..., K]` watts; `power` if None.
+        serving: `[..., M, K]` bool; every AP serves every UE if None. Probabilities become `soft_serving`.
+        ap_power: the APs' downlink limit in watts, as one number or `[..., M]`; K × 0.2 if None.
+        ap_positions: `[..., M, 2]` metres, used for maps only.
+        ue_positions: `[..., K, 2]` metres, likewise.
+        fixed_prelog: the pre-log factor, in place of 1 − τ_p/τ_c.
+        soft_pilots: `[..., K, τ_p]`, what closed forms use in place of `pilots`, which then holds the likeliest ones.
+        soft_serving: `[..., M, K]`, the same for `serving`.
+
+    Example:
+        >>> import cfbeam, torch
+        >>> M, K, N = 3, 2, 4
+        >>> R = torch.eye(N, dtype=torch.complex64).expand(M, K, N, N)
+        >>> los = torch.zeros(M, K, N, dtype=torch.complex64)
+        >>> setup = cfbeam.Setup(R, los, pilots=torch.tensor([0, 1]), power=torch.ones(K), tau_p=2)
+        >>> setup
+        Setup(M=3, K=2, N=4, tau_p=2, tau_c=200, clusters=False, device=cpu)
+        >>> cfbeam.Setup.stack([setup, setup.replace(power=2 * setup.power)]).power.tolist()
+        [[1.0, 1.0], [2.0, 2.0]]
+    """
+
     def __post_init__(self) -> None:
-        R = self._covariance
-        if not isinstance(R, Uncorrelated) and not (isinstance(R, Tensor) and R.is_complex()):
-            raise InputError(f"R must be a complex tensor, not {getattr(R, 'dtype', type(R).__name__)}")
-        if len(R.shape) < 4 or R.shape[-1] != R.shape[-2] or 0 in R.shape:
-            raise InputError(f"R must have shape [..., M, K, N, N], not {list(R.shape)}")
+        check_covariance_shape(self._covariance)
         check_pilot_length(self.tau_p, self.tau_c)
-        M, K, N = R.shape[-4:-1]
-        self._take_soft_assignments()
-        self._fit("los", (M, K, N), "complex")
-        self._fit("pilots", (K,), "integer")
-        self._fit("power", (K,), "real")
-        self._fit("pilot_power", (K,), "real")
-        self._fit("serving", (M, K), "bool")
-        self._fit("ap_positions", (M, 2), "real")
-        self._fit("ue_positions", (K, 2), "real")
-        self._fit("soft_pilots", (K, self.tau_p), "real")
-        self._fit("soft_serving", (M, K), "real")
+        self._take_soft_pilots()
+        self._take_soft_serving()
+        M, K, N = self._covariance.shape[-4:-1]
+        self._fit("los", "complex", (M, K, N))
+        self._fit("pilots", "integer", (K,))
+        self._fit("power", "real", (K,))
+        self._fit("pilot_power", "real", (K,))
+        self._fit("serving", "bool", (M, K))
+        self._fit("ap_positions", "real", (M, 2))
+        self._fit("ue_positions", "real", (K, 2))
+        self._fit("soft_pilots", "real", (K, self.tau_p))
+        self._fit("soft_serving", "real", (M, K))
         if isinstance(self.ap_power, Tensor):
-            object.__setattr__(self, "ap_power", self.ap_power if self.ap_power.ndim else self.ap_power.expand(M))
-            self._fit("ap_power", (M,), "real")
-        for name in ("noise_power", "ap_power", "fixed_prelog"):
-            if not isinstance(value := getattr(self, name), Tensor | None) and not 0 < value < math.inf:
-                raise InputError(f"{name} must be positive and finite, not {value}")
+            if self.ap_power.ndim == 0:
+                self._set("ap_power", self.ap_power.expand(M))
+            self._fit("ap_power", "real", (M,))
+        check_positive_number("noise_power", self.noise_power)
+        check_positive_number("ap_power", self.ap_power)
+        check_positive_number("fixed_prelog", self.fixed_prelog)
 
-    def _take_soft_assignments(self) -> None:
-        pilots = self.pilots
-        serving = self.serving
-        state = self.__dict__
-        if isinstance(pilots, Tensor) and pilots.is_floating_point() and pilots.shape[-2:] == (self.ues, self.tau_p):
-            state.update(soft_pilots=pilots, pilots=pilots.argmax(-1))
-        if isinstance(serving, Tensor) and serving.is_floating_point() and serving.ndim > 1:
-            likeliest = (serving == serving.amax(-2, keepdim=True)) & (serving > 0)  # so that rounding drops no UE
-            state.update(soft_serving=serving, serving=(serving > 0.5) | likeliest)
+    def _set(self, name: str, value: Any) -> None:
+        """How a frozen dataclass sets an attribute of its own."""
+        object.__setattr__(self, name, value)
 
-    def _fit(self, name: str, tail: tuple[int, ...], kind: str) -> None:
-        x = getattr(self, name)
-        R = self._covariance
-        if x is None and name not in ("los", "pilots", "power"):
-            return
-        if not isinstance(x, Tensor) or _kind(x) != kind:
-            raise InputError(f"{name} must be a tensor of {kind} values, not {getattr(x, 'dtype', type(x).__name__)}")
-        shape = (*self.batch_shape, *tail)
-        if x.shape not in (tail, shape):
-            raise InputError(f"{name} has shape {list(x.shape)}, but R {list(R.shape)} needs {list(shape)}")
-        if x.device != R.device:
-            raise InputError(f"{name} is on {x.device}, but R is on {R.device}")
-        x = x.long() if kind == "integer" else x
-        object.__setattr__(self, name, x if x.shape == shape else x.expand(shape))
+    def _fit(self, name: str, kind: str, own_shape: tuple[int, ...]) -> None:
+        value = getattr(self, name)
+        if value is not None or name in _REQUIRED:
+            self._set(name, fitted_to_batch(name, value, kind, own_shape, self._covariance))
+
+    def _take_soft_pilots(self) -> None:
+        chances = self.pilots
+        if _is_real_tensor(chances) and chances.shape[-2:] == (self.ues, self.tau_p):
+            self._set("soft_pilots", chances)
+            self._set("pilots", chances.argmax(-1))
+
+    def _take_soft_serving(self) -> None:
+        chances = self.serving
+        if chances is not None and _is_real_tensor(chances) and chances.ndim > 1:
+            likeliest = (chances == chances.amax(-2, keepdim=True)) & (chances > 0)  # so that rounding drops no UE
+            self._set("soft_serving", chances)
+            self._set("serving", (chances > 0.5) | likeliest)
+
+    @property  # type: ignore[misc]
+    def R(self) -> Tensor:
+        """The covariances `[..., M, K, N, N]`. If they were given as `Uncorrelated`, they are built on first use."""
+        R = vars(self).get("_dense", self._covariance)
+        if isinstance(R, Tensor):
+            return R
+        dense = R.dense()
+        if not R.gain.requires_grad and not dense.is_inference():
+            self._set("_dense", dense)  # kept, so that `setup.R.requires_grad_()` takes effect
+        return dense
+
+    @R.setter
+    def R(self, given: Tensor | Uncorrelated) -> None:
+        vars(self)["R"] = given  # under the field's own name, which is where stored setups have it
 
     @property
     def _covariance(self) -> Tensor | Uncorrelated:
-        return LazyCovariance.stored(self)
+        """`R` as it was given, unless its matrices have since been built, and then changed or given a gradient."""
+        dense = vars(self).get("_dense")
+        if dense is not None and (dense.requires_grad or private.was_changed_in_place(dense)):
+            return dense
+        return vars(self)["R"]
 
     @property
     def uncorrelated(self) -> Tensor | None:
         """β `[..., M, K]` if R = βI is known from the setup's form alone, else None."""
         R = self._covariance
-        return R.gain if isinstance(R, Uncorrelated) else R[..., 0, 0].real if self.antennas == 1 else None
+        if isinstance(R, Uncorrelated):
+            return R.gain
+        if self.antennas == 1:
+            return R[..., 0, 0].real
+        return None
 
     @property
     def device(self) -> torch.device:
+        """The device of all its tensors."""
         return self._covariance.device
 
     @property
     def batch_shape(self) -> torch.Size:
+        """The axes `...`; empty for a single setup."""
         return self._covariance.shape[:-4]
 
     @property
     def aps(self) -> int:
+        """The number M of APs."""
         return self._covariance.shape[-4]
 
     @property
     def ues(self) -> int:
+        """The number K of UEs."""
         return self._covariance.shape[-3]
 
     @property
     def antennas(self) -> int:
+        """The number N of antennas at each AP."""
         return self._covariance.shape[-1]
 
     @property
     def gain(self) -> Tensor:
         """The large-scale gain β = (tr R + ‖los‖²)/N, `[..., M, K]`."""
         R = self._covariance
-        if isinstance(R, Uncorrelated) and (
-            _repeats(self.los) or self.antennas == 1
-        ):  # as `Uncorrelated.no_los` makes it
+        if isinstance(R, Tensor):
+            scattered = trace(R)
+        elif _repeats(self.los) or self.antennas == 1:  # all antennas are alike, so one will do
             return R.gain + abs2(self.los[..., 0])
-        scattered = trace(R) if isinstance(R, Tensor) else self.antennas * R.gain
+        else:
+            scattered = self.antennas * R.gain
         return (scattered + abs2(self.los).sum(-1)) / self.antennas
 
     @property
     def served(self) -> Tensor:
         """`serving`, or all true if there is none: `[..., M, K]`."""
-        return self.los.new_ones(self.los.shape[:-1], dtype=torch.bool) if self.serving is None else self.serving
+        if self.serving is None:
+            return self.los.new_ones(self.los.shape[:-1], dtype=torch.bool)
+        return self.serving
 
     @property
     def neighbours(self) -> Tensor:
@@ -191,20 +240,32 @@ class Setup:
     def ap_limits(self) -> Tensor:
         """Each AP's downlink power limit in watts, `[..., M]`."""
         limit = self.downlink_limit
-        return limit if isinstance(limit, Tensor) else self.power.new_full((*self.batch_shape, self.aps), limit)
+        if isinstance(limit, Tensor):
+            return limit
+        return self.power.new_full((*self.batch_shape, self.aps), limit)
 
     @property
     def prelog(self) -> float:
         """The share of a block that carries data: 1 − τ_p/τ_c, or `fixed_prelog`."""
         return self.fixed_prelog or 1 - self.tau_p / self.tau_c
 
-    def _values(self) -> dict[str, Any]:
-        return {field.name: self.__dict__[field.name] for field in fields(self)} | {"R": self._covariance}
+    def _arguments(self) -> dict[str, Any]:
+        """What the constructor needs to make this setup again. An `Uncorrelated` stays one."""
+        arguments: dict[str, Any] = {"R": self._covariance}
+        for field in fields(self):
+            if field.name != "R":
+                arguments[field.name] = getattr(self, field.name)
+        return arguments
 
     def replace(self, **changes: Any) -> "Setup":
-        """A copy with some attributes changed."""
-        outdated: dict[str, Any] = {soft: None for hard, soft in _SOFT.items() if hard in changes}
-        return type(self)(**self._values() | outdated | changes)
+        """A copy with some attributes changed. New `pilots` or `serving` drop their soft forms."""
+        arguments = self._arguments()
+        if "pilots" in changes:
+            arguments["soft_pilots"] = None
+        if "serving" in changes:
+            arguments["soft_serving"] = None
+        arguments.update(changes)
+        return type(self)(**arguments)
 
     def rounded(self) -> "Setup":
         """The setup without its soft assignments."""
@@ -215,29 +276,23 @@ class Setup:
         return self.replace(pilots=self.pilots.clamp(0, self.tau_p - 1), soft_pilots=self.soft_pilots)
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> "Setup":
-        def mapped(x: Any) -> Any:
-            if isinstance(x, Uncorrelated):
-                return Uncorrelated(function(x.gain), x.antennas)
-            if isinstance(x, Tensor) and x.is_complex() and _repeats(x):  # keeps an expanded `los` small
-                return (found := function(x[..., :1])).expand(*found.shape[:-1], x.shape[-1])
-            return function(x) if isinstance(x, Tensor) else x
-
-        return type(self)(**{name: mapped(x) for name, x in self._values().items()})
+        """The setup with `function` applied to each of its tensors."""
+        arguments = {name: _mapped(function, value) for name, value in self._arguments().items()}
+        return type(self)(**arguments)
 
     def to(self, device: torch.device | str, non_blocking: bool = False) -> "Setup":
         """The setup on another device."""
         if isinstance(device, torch.dtype):
             raise InputError("a setup holds several dtypes, so `to` takes a device only; see `double`")
-        return self._map(lambda x: x.to(device, non_blocking=non_blocking))
+        return self._map(lambda tensor: tensor.to(device, non_blocking=non_blocking))
 
     def pin_memory(self) -> "Setup":
         """The setup in page-locked memory, from which `to` can copy while the device works."""
-        return self._map(lambda x: x.contiguous().pin_memory())
+        return self._map(lambda tensor: tensor.contiguous().pin_memory())
 
     def double(self) -> "Setup":
         """The setup in complex128 and float64."""
-        wide = {"complex": torch.complex128, "real": torch.float64}
-        return self._map(lambda x: x.to(wide.get(_kind(x), x.dtype)))
+        return self._map(lambda tensor: tensor.to(_DOUBLE.get(kind_of(tensor), tensor.dtype)))
 
     def normalized(self) -> "Setup":
         """The same network in double precision with its gains divided by the noise power. No SE changes."""
@@ -245,10 +300,8 @@ class Setup:
         noise = self.noise_power
         if noise == 1:
             return setup
-        los = setup.los[..., :1] if _repeats(setup.los) else setup.los
-        return setup.replace(
-            R=setup._covariance / noise, los=(los / noise**0.5).expand(setup.los.shape), noise_power=1.0
-        )
+        los = (_without_repeats(setup.los) / noise**0.5).expand(setup.los.shape)
+        return setup.replace(R=setup._covariance / noise, los=los, noise_power=1.0)
 
     def __bool__(self) -> bool:
         return True
@@ -262,13 +315,15 @@ class Setup:
         return (self[index] for index in range(len(self)))
 
     def __getitem__(self, index: Any) -> "Setup":
-        if len(self) and isinstance(index, int | slice):
-            return self._map(lambda x: x[index])
-        return self.rows(torch.arange(self.batch_shape.numel(), device=self.device).view(self.batch_shape)[index])
+        if len(self) and isinstance(index, int | slice):  # `len` refuses a single setup
+            return self._map(lambda tensor: tensor[index])
+        places = torch.arange(self.batch_shape.numel(), device=self.device).view(self.batch_shape)
+        return self.rows(places[index])
 
     def rows(self, index: Tensor) -> "Setup":
         """The setups at these places of the flattened batch."""
-        return self._map(lambda x: x.reshape(-1, *x.shape[len(self.batch_shape) :])[index])
+        batch_axes = len(self.batch_shape)
+        return self._map(lambda tensor: tensor.reshape(-1, *tensor.shape[batch_axes:])[index])
 
     def __repr__(self) -> str:
         batch = f"batch={list(self.batch_shape)}, " if self.batch_shape else ""
@@ -278,31 +333,37 @@ class Setup:
     @staticmethod
     def stack(setups: Sequence["Setup"]) -> "Setup":
         """Setups of one size as a batch along a new first axis."""
-        rows = [setup._values() for setup in setups]
-        for row, setup in zip(rows, setups, strict=True):
-            row["ap_power"] = setup.downlink_limit
-        if any(setup.serving is not None for setup in setups):
-            rows = [row | {"serving": setup.served} for row, setup in zip(rows, setups, strict=True)]
-        lazy = all(isinstance(row["R"], Uncorrelated) for row in rows)
-        rows = [row | {"R": row["R"].gain if lazy else setup.R} for row, setup in zip(rows, setups, strict=True)]
-        if len({tuple(x.shape if isinstance(x, Tensor) else x for x in row.values()) for row in rows}) != 1:
+        any_clusters = any(setup.serving is not None for setup in setups)
+        all_uncorrelated = all(isinstance(setup._covariance, Uncorrelated) for setup in setups)
+        members = []
+        for setup in setups:
+            arguments = setup._arguments()
+            arguments["R"] = setup.uncorrelated if all_uncorrelated else setup.R
+            arguments["ap_power"] = setup.downlink_limit
+            if any_clusters:
+                arguments["serving"] = setup.served
+            members.append(arguments)
+        if len({_form(arguments) for arguments in members}) != 1:
             raise InputError("a batch needs setups with the same sizes, scalars and optional attributes")
-        stacked: dict[str, Any] = {
-            name: torch.stack([row[name] for row in rows]) for name, x in rows[0].items() if isinstance(x, Tensor)
-        }
-        R = Uncorrelated(stacked["R"], setups[0].antennas) if lazy else stacked["R"]
-        return setups[0].replace(**stacked | {"R": R})
+
+        stacked: dict[str, Any] = {}
+        for name, value in members[0].items():
+            if isinstance(value, Tensor):
+                stacked[name] = torch.stack([arguments[name] for arguments in members])
+        if all_uncorrelated:
+            stacked["R"] = Uncorrelated(stacked["R"], setups[0].antennas)
+        return setups[0].replace(**stacked)
 
     def check(self) -> None:
         """Raise an `InputError` that starts with the attribute's name if a value is impossible."""
         R = self._covariance
-        los = self.los[..., :1] if _repeats(self.los) else self.los
-        given = self._values() | {"R": R.gain if isinstance(R, Uncorrelated) else R, "los": los}
-        for name in ("R", "los", "power", "pilot_power", "ap_power", *_SOFT.values()):
-            if isinstance(x := given[name], Tensor):
-                require(x.detach().sum().abs() < math.inf, f"{name} contains NaN or infinity")
-                if not x.is_complex():
-                    require(x >= 0, f"{name} contains a negative {'power' if 'power' in name else 'value'}")
+        check_values("R", R.gain if isinstance(R, Uncorrelated) else R)
+        check_values("los", _without_repeats(self.los))
+        check_values("power", self.power, "power")
+        check_values("pilot_power", self.pilot_power, "power")
+        check_values("ap_power", self.ap_power, "power")
+        check_values("soft_pilots", self.soft_pilots)
+        check_values("soft_serving", self.soft_serving)
         require((self.pilots >= 0) & (self.pilots < self.tau_p), f"pilots is out of range for tau_p = {self.tau_p}")
         if isinstance(self.ap_power, Tensor):
             require(self.ap_power > 0, "ap_power must be positive")
@@ -314,20 +375,38 @@ class Setup:
             check_covariance(R)
 
 
-def _kind(x: Tensor) -> str:
-    if x.dtype == torch.bool:
-        return "bool"
-    return "complex" if x.is_complex() else "real" if x.is_floating_point() else "integer"
+def _is_real_tensor(value: Any) -> bool:
+    return isinstance(value, Tensor) and value.is_floating_point()
 
 
-def _repeats(x: Tensor) -> bool:
-    """Whether the last axis is one value, expanded."""
-    return x.stride(-1) == 0 and not x.requires_grad
+def _repeats(tensor: Tensor) -> bool:
+    """Whether the last axis is one value, expanded, as in `Uncorrelated.no_los`."""
+    return tensor.stride(-1) == 0 and not tensor.requires_grad
+
+
+def _without_repeats(tensor: Tensor) -> Tensor:
+    return tensor[..., :1] if _repeats(tensor) else tensor
+
+
+def _mapped(function: Callable[[Tensor], Tensor], value: Any) -> Any:
+    """One attribute with `function` applied to its tensor. What is stored compactly stays so."""
+    if isinstance(value, Uncorrelated):
+        return Uncorrelated(function(value.gain), value.antennas)
+    if not isinstance(value, Tensor):
+        return value
+    if value.is_complex() and _repeats(value):
+        one_antenna = function(value[..., :1])
+        return one_antenna.expand(*one_antenna.shape[:-1], value.shape[-1])
+    return function(value)
+
+
+def _form(arguments: dict[str, Any]) -> tuple[Any, ...]:
+    """What the members of a batch must share: the shape of each tensor, and every other value."""
+    return tuple(value.shape if isinstance(value, Tensor) else value for value in arguments.values())
 
 
 def _collate(setups: Sequence[Setup], **_: Any) -> Setup:
     return setups if isinstance(setups, Setup) else Setup.stack(setups)
 
 
-Setup.R = LazyCovariance()  # type: ignore[assignment]
-default_collate_fn_map[Setup] = _collate
+private.register_collation(Setup, _collate)
