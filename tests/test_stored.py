@@ -1,16 +1,21 @@
 """Files that a release wrote must open in every later one. Add to tests/stored; never regenerate it."""
 
+import json
 import shutil
 
+import numpy as np
 import pytest
+import scipy.io
 import torch
 from helpers import ROOT, close, random_setup, rows, within
 
 import cfbeam
 from cfbeam.evaluate import evaluate, load_results
+from cfbeam.labels import write_labels
 from cfbeam.train import train
 
 STORED = ROOT / "tests" / "stored"
+SECOND_RELEASE = STORED / "release-a803ced"
 
 
 @pytest.mark.parametrize("name", ["setup-1.npz", "setup-1.mat"])
@@ -64,3 +69,37 @@ def test_a_half_done_training_ends_where_the_release_did(tmp_path):
     assert train(out / "config.yaml", out=out).curve == pytest.approx(
         {0: 2.2237910823296696, 2: 2.2283443776928333, 4: 2.2293041973587684}, rel=1e-3
     )
+
+
+def test_a_half_done_run_of_format_2_keeps_its_work_and_ends_where_the_release_did(tmp_path, run):
+    out = shutil.copytree(SECOND_RELEASE / "evaluate-half", tmp_path / "run")
+    old = {path: path.read_bytes() for path in out.glob("setups/*")}
+    run(out / "config.yaml", out=out, accelerator="cpu")
+    for found, row in zip(rows(out / "results.csv"), rows(SECOND_RELEASE / "evaluate-whole.csv"), strict=True):
+        for column in ("se", "watts"):
+            assert float(found.pop(column)) == pytest.approx(float(row.pop(column)), abs=1e-3)
+        assert row.items() <= found.items()
+    assert {path: path.read_bytes() for path in old} == old
+    for path in set(out.glob("setups/*")) - set(old):
+        with np.load(path) as part:
+            assert part["setups"].tolist() == [1]
+
+
+def test_a_half_done_training_of_format_2_ends_where_the_release_did(tmp_path):
+    out = shutil.copytree(SECOND_RELEASE / "train-half", tmp_path / "run")
+    stored = torch.load(out / "last.pt", weights_only=True)
+    expected = json.loads((SECOND_RELEASE / "train-whole.json").read_text())
+    trained = train(out / "config.yaml", out=out, accelerator="cpu")
+    assert trained.curve[2] == stored["curve"][2]
+    assert trained.curve == pytest.approx({int(step): se for step, se in expected["curve"].items()}, rel=1e-5)
+    assert trained.baselines == expected["baselines"]
+
+
+@pytest.mark.parametrize(("name", "load"), [("labels.npz", np.load), ("labels.mat", scipy.io.loadmat)])
+def test_labels_keep_their_arrays_and_values(tmp_path, name, load):
+    released = dict(load(SECOND_RELEASE / name))
+    today = dict(load(write_labels(tmp_path / name, aps=4, ues=3, pilots=2, setups=2, accelerator="cpu")))
+    assert released["cfbeam_labels_format"] == 1
+    for key, array in released.items():
+        if not key.startswith("__"):  # a .mat file's header
+            np.testing.assert_allclose(today[key], array, rtol=1e-3, err_msg=key, strict=True)
