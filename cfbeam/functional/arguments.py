@@ -11,36 +11,50 @@ from cfbeam.errors import InputError
 Real = Tensor | float
 
 
-def check_vectors(name: str, x: Any, like: Tensor | None = None) -> None:
-    if not isinstance(x, Tensor) or x.dtype not in (torch.complex64, torch.complex128):
-        raise InputError(f"{name} must be a complex64 or complex128 tensor, not {getattr(x, 'dtype', type(x))}")
-    if x.ndim < 3 or x.numel() == 0:
-        raise InputError(f"{name} must have shape [..., M, K, N], not {list(x.shape)}")
-    if like is not None and (x.shape != like.shape or x.dtype != like.dtype):
-        raise InputError(
-            f"{name} must be {like.dtype} {list(like.shape)} like the channels, not {x.dtype} {list(x.shape)}"
-        )
+def check_vectors(name: str, vectors: Any, like: Tensor | None = None) -> None:
+    """Refuse all but complex vectors `[..., M, K, N]`, with the shape and dtype of the channels `like` if given."""
+    if not isinstance(vectors, Tensor) or vectors.dtype not in (torch.complex64, torch.complex128):
+        found = getattr(vectors, "dtype", type(vectors))
+        raise InputError(f"{name} must be a complex64 or complex128 tensor, not {found}")
+    if vectors.ndim < 3 or vectors.numel() == 0:
+        raise InputError(f"{name} must have shape [..., M, K, N], not {list(vectors.shape)}")
+    if like is not None and (vectors.shape != like.shape or vectors.dtype != like.dtype):
+        wanted = f"{like.dtype} {list(like.shape)}"
+        raise InputError(f"{name} must be {wanted} like the channels, not {vectors.dtype} {list(vectors.shape)}")
 
 
-def broadcast(name: str, x: Tensor, shape: tuple[int, ...], axes: str) -> Tensor:
-    """`x` expanded to `shape`."""
-    sizes = zip(reversed(x.shape), reversed(shape), strict=False)
-    if x.ndim > len(shape) or any(own != 1 and own != needed for own, needed in sizes):
-        raise InputError(f"{name} must broadcast to [{axes}] = {list(shape)}, but has shape {list(x.shape)}")
-    return x.expand(shape)
+def broadcast(name: str, values: Tensor, shape: tuple[int, ...], axes: str) -> Tensor:
+    """`values` expanded to `shape`. `axes` names that shape's axes for the error message."""
+    sizes = zip(reversed(values.shape), reversed(shape), strict=False)
+    clashes = any(size != 1 and size != needed for size, needed in sizes)
+    if values.ndim > len(shape) or clashes:
+        raise InputError(f"{name} must broadcast to [{axes}] = {list(shape)}, but has shape {list(values.shape)}")
+    return values.expand(shape)
 
 
-def real(name: str, x: Real, like: Tensor, positive: bool = False) -> Tensor:
-    """Powers or weights as a checked float64 tensor on the device of `like`."""
-    if isinstance(x, Tensor) and x.is_complex():
+def real(name: str, given: Real, like: Tensor, positive: bool = False) -> Tensor:
+    """Powers or weights as a checked float64 tensor. A number goes to the device of `like`."""
+    if not isinstance(given, Tensor):
+        values = torch.tensor(given, dtype=torch.float64, device=like.device)
+    elif given.is_complex():
         raise InputError(f"{name} must be real")
-    values = x.double() if isinstance(x, Tensor) else torch.tensor(x, dtype=torch.float64, device=like.device)
-    allowed = (values > 0 if positive else values >= 0) & (values < torch.inf)
-    require(allowed, f"{name} must be finite and {'positive' if positive else 'not negative'}")
+    else:
+        values = given.double()
+    finite = values < torch.inf
+    if positive:
+        require(finite & (values > 0), f"{name} must be finite and positive")
+    else:
+        require(finite & (values >= 0), f"{name} must be finite and not negative")
     return values
 
 
 def mask(serving: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """`serving` expanded to `shape`, which is `[..., M, K]`."""
     if serving.dtype != torch.bool:
         raise InputError(f"serving must be a bool tensor, not {serving.dtype}")
     return broadcast("serving", serving, shape, "..., M, K")
+
+
+def covariances(error_cov: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """`error_cov` in complex128, expanded to `shape`, which is `[..., M, K, N, N]`."""
+    return broadcast("error_cov", error_cov, shape, "..., M, K, N, N").to(torch.complex128)

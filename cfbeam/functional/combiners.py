@@ -1,8 +1,7 @@
 """Receive combiners from plain tensors.
 
-Each takes estimates `h_hat` `[..., M, K, N]` and returns vectors of that shape and dtype. `power` is `[..., K]` or one
-number, in the unit of the number `noise_power` σ². `error_cov` C is `[..., M, K, N, N]`, and 0 if None; then
-W_m = Σ_l p_l C_ml + σ²I. `serving` is `[..., M, K]` bool, and vectors are 0 where it is false.
+Ĥ_m is AP m's N×K matrix of estimates, P = diag(p), and W_m = Σ_l p_l C_ml + σ²I is the covariance of the noise plus
+the estimation errors. Column k of V_m is the vector v_mk.
 """
 
 import torch
@@ -13,56 +12,24 @@ from cfbeam._numerics.blockwise import cross_gain, local_mmse, transform
 from cfbeam._numerics.checks import require
 from cfbeam._numerics.linalg import safe_sqrt
 from cfbeam.errors import InputError
-from cfbeam.functional.arguments import Real, broadcast, check_vectors, mask, real
+from cfbeam.functional.arguments import Real, broadcast, check_vectors, covariances, mask, real
 from cfbeam.functional.systems import ClusterPriors, Clusters, ServedUEs, gsli_prior, joint_vectors
 
 
-class Whitened:
-    """The arguments with one block axis in front of the axes that the statistics have, and with W turned into I."""
-
-    def __init__(
-        self, h: Tensor, power: Real, noise_power: Real, error_cov: Tensor | None, serving: Tensor | None
-    ) -> None:
-        check_vectors("h_hat", h)
-        require(h.isfinite(), "the channels contain NaN or infinity")
-        power = real("power", power, h)
-        noise = real("noise_power", noise_power, h, positive=True)
-        M, K, N = h.shape[-3:]
-        axes = max(
-            power.ndim - 1,
-            noise.ndim,
-            0 if error_cov is None else error_cov.ndim - 4,
-            0 if serving is None else serving.ndim - 2,
-        )
-        batch = h.shape[max(h.ndim - 3 - axes, 0) : -3]
-        self.shape = h.shape
-        self.power = broadcast("power", power, (*batch, K), "..., K")
-        self.serving = None if serving is None else mask(serving, (*batch, M, K))
-        identity = torch.eye(N, dtype=torch.complex128, device=h.device).expand(*batch, M, N, N)
-        noise = broadcast("noise_power", noise, batch, "...")[..., None, None, None]
-        self.whitener = identity * noise.rsqrt()
-        self.noise = identity
-        self.errors = None
-        if error_cov is not None:
-            errors = broadcast("error_cov", error_cov, (*batch, M, K, N, N), "..., M, K, N, N").to(identity.dtype)
-            W = whitening.disturbance(errors, self.power, noise[..., 0, 0])
-            self.whitener = whitening.whitener(whitening.root(W))
-            self.noise = noise * self.whitener @ self.whitener.mH
-            self.errors = self.whitener[..., None, :, :] @ errors @ self.whitener.mH[..., None, :, :]
-        self.white = transform(self.whitener.to(h.dtype)[..., None, :, :], h.reshape(-1, *batch, M, K, N))
-        self.served = (
-            torch.ones(*batch, M, K, dtype=torch.bool, device=h.device) if self.serving is None else self.serving
-        )
-
-    def restore(self, v: Tensor) -> Tensor:
-        v = transform(self.whitener.mH.to(v.dtype)[..., None, :, :], v)
-        return (v if self.serving is None else v * self.serving[..., None]).reshape(self.shape)
-
-
 def mr(h_hat: Tensor, *, serving: Tensor | None = None) -> Tensor:
-    """Maximum ratio: v_mk = ĥ_mk."""
+    """Maximum ratio combining: v_mk = ĥ_mk, as in Ngo et al. (arXiv 1602.08232).
+
+    Args:
+        h_hat: the estimates ĥ, complex, `[..., M, K, N]`.
+        serving: which AP serves which UE, bool, `[..., M, K]`; all if None.
+
+    Returns:
+        The vectors v, with the shape and dtype of `h_hat`. They are 0 where `serving` is false.
+    """
     check_vectors("h_hat", h_hat)
-    return h_hat if serving is None else h_hat * mask(serving, h_hat.shape[:-1])[..., None]
+    if serving is None:
+        return h_hat
+    return h_hat * mask(serving, h_hat.shape[:-1])[..., None]
 
 
 def l_mmse(
@@ -73,9 +40,32 @@ def l_mmse(
     error_cov: Tensor | None = None,
     serving: Tensor | None = None,
 ) -> Tensor:
-    """Local MMSE: V_m = (W_m + Ĥ_m P Ĥ_mᴴ)⁻¹ Ĥ_m P."""
-    given = Whitened(h_hat, power, noise_power, error_cov, serving)
-    return given.restore(local_mmse(given.white, given.power[..., None, :].to(h_hat.real.dtype)))
+    """Local MMSE combining, in which each AP uses only its own estimates.
+
+        V_m = (Ĥ_m P Ĥ_mᴴ + W_m)⁻¹ Ĥ_m P,    W_m = Σ_l p_l C_ml + σ²I
+
+    It is L-MMSE in Demir, Björnson and Sanguinetti, *Foundations of User-Centric Cell-Free Massive MIMO*.
+
+    Args:
+        h_hat: the estimates ĥ, complex, `[..., M, K, N]`.
+        power: the UEs' powers p, as one number or `[..., K]`.
+        noise_power: σ² in the unit of `power`, as one number or `[...]`.
+        error_cov: the covariances C of the estimation errors, `[..., M, K, N, N]`; 0 if None.
+        serving: which AP serves which UE, bool, `[..., M, K]`; all if None.
+
+    Returns:
+        The vectors v, with the shape and dtype of `h_hat`. They are 0 where `serving` is false.
+
+    Example:
+        >>> import torch
+        >>> from cfbeam import functional as F
+        >>> h_hat = torch.randn(100, 8, 3, 2, dtype=torch.complex64)  # [blocks, M, K, N]
+        >>> F.l_mmse(h_hat, power=0.1, noise_power=0.5).shape
+        torch.Size([100, 8, 3, 2])
+    """
+    inputs = Whitened(h_hat, power, noise_power, error_cov, serving)
+    prior = inputs.power[..., None, :].to(h_hat.real.dtype)
+    return inputs.restore(local_mmse(inputs.white, prior))
 
 
 def lp_mmse(
@@ -86,9 +76,26 @@ def lp_mmse(
     error_cov: Tensor | None = None,
     serving: Tensor | None = None,
 ) -> Tensor:
-    """Local partial MMSE: `l_mmse` with the sums over the UEs that AP m serves. Without `error_cov`, local RZF."""
-    given = Whitened(h_hat, power, noise_power, error_cov, serving)
-    return given.restore(ServedUEs.of(given.served, given.power, given.noise, given.errors).vectors(given.white))
+    """Local partial MMSE combining: `l_mmse` against only the UEs D_m that AP m serves.
+
+        v_mk = p_k (Σ_{l∈D_m} p_l (ĥ_ml ĥ_mlᴴ + C_ml) + σ²I)⁻¹ ĥ_mk
+
+    It is LP-MMSE in Demir, Björnson and Sanguinetti, *Foundations of User-Centric Cell-Free Massive MIMO*.
+    Without `error_cov` it is local regularised zero forcing.
+
+    Args:
+        h_hat: the estimates ĥ, complex, `[..., M, K, N]`.
+        power: the UEs' powers p, as one number or `[..., K]`.
+        noise_power: σ² in the unit of `power`, as one number or `[...]`.
+        error_cov: the covariances C of the estimation errors, `[..., M, K, N, N]`; 0 if None.
+        serving: which AP serves which UE, bool, `[..., M, K]`; all if None.
+
+    Returns:
+        The vectors v, with the shape and dtype of `h_hat`. They are 0 where `serving` is false.
+    """
+    inputs = Whitened(h_hat, power, noise_power, error_cov, serving)
+    systems = ServedUEs.of(inputs.served, inputs.power, inputs.noise, inputs.errors)
+    return inputs.restore(systems.vectors(inputs.white))
 
 
 def c_mmse(
@@ -99,8 +106,34 @@ def c_mmse(
     error_cov: Tensor | None = None,
     serving: Tensor | None = None,
 ) -> Tensor:
-    """Centralised MMSE: V = W⁻¹Ĥ (ĤᴴW⁻¹Ĥ + P⁻¹)⁻¹ over all antennas, or over each UE's own APs."""
-    return _centralized(Whitened(h_hat, power, noise_power, error_cov, serving), neighbours_only=False)
+    """Centralised MMSE combining, which gives each UE the highest SINR in every block.
+
+        V = W⁻¹Ĥ (ĤᴴW⁻¹Ĥ + P⁻¹)⁻¹,    W_m = Σ_l p_l C_ml + σ²I
+
+    Ĥ stacks the estimates of all APs, and W is block diagonal. With `serving`, each UE's column comes from the same
+    equation over its own APs. It is the MMSE combiner of
+    Demir, Björnson and Sanguinetti, *Foundations of User-Centric Cell-Free Massive MIMO*.
+
+    Args:
+        h_hat: the estimates ĥ, complex, `[..., M, K, N]`.
+        power: the UEs' powers p, as one number or `[..., K]`.
+        noise_power: σ² in the unit of `power`, as one number or `[...]`.
+        error_cov: the covariances C of the estimation errors, `[..., M, K, N, N]`; 0 if None.
+        serving: which AP serves which UE, bool, `[..., M, K]`; all if None.
+
+    Returns:
+        The vectors v, with the shape and dtype of `h_hat`. They are 0 where `serving` is false.
+
+    Example:
+        >>> import torch
+        >>> from cfbeam import functional as F
+        >>> h = torch.randn(100, 8, 3, 2, dtype=torch.complex128)  # [blocks, M, K, N]
+        >>> best = F.uplink_sinr(F.c_mmse(h, power=1.0), h, power=1.0)
+        >>> bool((best >= F.uplink_sinr(F.mr(h), h, power=1.0)).all())
+        True
+    """
+    inputs = Whitened(h_hat, power, noise_power, error_cov, serving)
+    return _centralized(inputs, neighbours_only=False)
 
 
 def p_mmse(
@@ -111,18 +144,26 @@ def p_mmse(
     error_cov: Tensor | None = None,
     serving: Tensor | None = None,
 ) -> Tensor:
-    """Partial MMSE: `c_mmse` with the sums over the UEs that share an AP with UE k. Without `error_cov`, P-RZF."""
-    return _centralized(Whitened(h_hat, power, noise_power, error_cov, serving), neighbours_only=True)
+    """Partial MMSE combining: `c_mmse` against only the UEs S_k that share an AP with UE k.
 
+        v_k = p_k (Σ_{l∈S_k} p_l (ĥ_l ĥ_lᴴ + C_l) + σ²I)⁻¹ ĥ_k
 
-def _centralized(given: Whitened, neighbours_only: bool) -> Tensor:
-    if given.serving is None:
-        return given.restore(joint_vectors(given.white, safe_sqrt(given.power).to(given.white.real.dtype)))
-    shared = given.serving.mT.float() @ given.serving.float()
-    counted = shared > 0 if neighbours_only else shared >= 0
-    return given.restore(
-        Clusters.of(given.serving.mT, counted, given.power, given.noise, given.errors).vectors(given.white)
-    )
+    The vectors and matrices run over the antennas of UE k's own APs. It is P-MMSE in
+    Demir, Björnson and Sanguinetti, *Foundations of User-Centric Cell-Free Massive MIMO*.
+    Without `error_cov` it is their P-RZF.
+
+    Args:
+        h_hat: the estimates ĥ, complex, `[..., M, K, N]`.
+        power: the UEs' powers p, as one number or `[..., K]`.
+        noise_power: σ² in the unit of `power`, as one number or `[...]`.
+        error_cov: the covariances C of the estimation errors, `[..., M, K, N, N]`; 0 if None.
+        serving: which AP serves which UE, bool, `[..., M, K]`; all if None.
+
+    Returns:
+        The vectors v, with the shape and dtype of `h_hat`. They are 0 where `serving` is false.
+    """
+    inputs = Whitened(h_hat, power, noise_power, error_cov, serving)
+    return _centralized(inputs, neighbours_only=True)
 
 
 def gsli_mmse(
@@ -134,25 +175,131 @@ def gsli_mmse(
     error_cov: Tensor | None = None,
     serving: Tensor | None = None,
 ) -> Tensor:
-    """GSLI-MMSE: V_m = W_m⁻¹Ĥ_m (Ĥ_mᴴW_m⁻¹Ĥ_m + Σ_{j≠m} Ξ̄_j + P⁻¹)⁻¹.
+    """GSLI-MMSE combining, from global statistics and local instantaneous estimates.
 
-    `xi_mean` Ξ̄_m = E[Ĥ_mᴴW_m⁻¹Ĥ_m] is `[..., M, K, K]`. If None it is the mean over the first axis of `h_hat`,
-    which must then run over the coherence blocks of one setup.
+        V_m = W_m⁻¹Ĥ_m (Ĥ_mᴴW_m⁻¹Ĥ_m + Σ_{j≠m} Ξ̄_j + P⁻¹)⁻¹,    W_m = Σ_l p_l C_ml + σ²I
+
+    It is `c_mmse` with each other AP's term replaced by its mean Ξ̄_j = E[Ĥ_jᴴW_j⁻¹Ĥ_j], and is due to
+    Wang et al. (arXiv 2602.03590). With `serving`, the sum runs over each UE's own APs.
+
+    Args:
+        h_hat: the estimates ĥ, complex, `[..., M, K, N]`.
+        power: the UEs' powers p, as one number or `[..., K]`.
+        noise_power: σ² in the unit of `power`, as one number or `[...]`.
+        xi_mean: Ξ̄, `[..., M, K, K]`. If None it is the mean over the first axis of `h_hat`, which must then run
+            over coherence blocks.
+        error_cov: the covariances C of the estimation errors, `[..., M, K, N, N]`; 0 if None.
+        serving: which AP serves which UE, bool, `[..., M, K]`; all if None.
+
+    Returns:
+        The vectors v, with the shape and dtype of `h_hat`. They are 0 where `serving` is false.
+
+    Example:
+        >>> import torch
+        >>> from cfbeam import functional as F
+        >>> h_hat = torch.randn(100, 1, 3, 2, dtype=torch.complex128)  # one AP, so there is nothing to replace
+        >>> torch.allclose(F.gsli_mmse(h_hat, power=0.1), F.c_mmse(h_hat, power=0.1))
+        True
     """
     check_vectors("h_hat", h_hat)
     M, K, _ = h_hat.shape[-3:]
-    batch = h_hat.shape[1:-3]
-    if xi_mean is None and h_hat.ndim < 4:
-        raise InputError("without xi_mean, h_hat needs a first axis of coherence blocks to average over")
     if xi_mean is not None:
-        batch = h_hat.shape[max(h_hat.ndim - xi_mean.ndim, 0) : -3]
-    given = Whitened(
-        h_hat, broadcast("power", real("power", power, h_hat), (*batch, K), "..., K"), noise_power, error_cov, serving
-    )
-    xi = cross_gain(given.white, given.white) / len(given.white) if xi_mean is None else xi_mean
-    xi = broadcast("xi_mean", xi, (*given.power.shape[:-1], M, K, K), "..., M, K, K").to(torch.complex128)
-    if given.serving is not None:
-        return given.restore(ClusterPriors.of(xi, given.power, given.serving, h_hat.dtype).vectors(given.white))
-    return given.restore(
-        local_mmse(given.white, gsli_prior(xi.sum(-3, keepdim=True) - xi, given.power).to(h_hat.dtype))
-    )
+        batch = _last_batch_axes(h_hat, xi_mean.ndim - 3)
+    elif h_hat.ndim >= 4:
+        batch = h_hat.shape[1:-3]
+    else:
+        raise InputError("without xi_mean, h_hat needs a first axis of coherence blocks to average over")
+    # Powers with the batch axes of Ξ̄ keep those axes apart from the blocks.
+    power = broadcast("power", real("power", power, h_hat), (*batch, K), "..., K")
+    inputs = Whitened(h_hat, power, noise_power, error_cov, serving)
+
+    if xi_mean is None:
+        xi_mean = cross_gain(inputs.white, inputs.white) / len(inputs.white)
+    xi_mean = broadcast("xi_mean", xi_mean, (*inputs.batch, M, K, K), "..., M, K, K").to(torch.complex128)
+    if inputs.serving is not None:
+        priors = ClusterPriors.of(xi_mean, inputs.power, inputs.serving, h_hat.dtype)
+        return inputs.restore(priors.vectors(inputs.white))
+    other_aps = xi_mean.sum(-3, keepdim=True) - xi_mean
+    prior = gsli_prior(other_aps, inputs.power).to(h_hat.dtype)
+    return inputs.restore(local_mmse(inputs.white, prior))
+
+
+class Whitened:
+    """A combiner's arguments, checked, in the coordinates where W is I.
+
+    The leading axes of the estimates that no other argument has become one axis of B blocks.
+
+    Attributes:
+        batch: the axes `...` that remain.
+        white: the whitened estimates, `[B, ..., M, K, N]`.
+        whitener: L_m⁻¹ for W_m = L_m L_mᴴ, `[..., M, N, N]`.
+        noise: the whitened noise covariance, `[..., M, N, N]`.
+        errors: the whitened error covariances `[..., M, K, N, N]`, or None.
+        power: `[..., K]`.
+        serving: `[..., M, K]`, or None.
+    """
+
+    def __init__(
+        self, h: Tensor, power: Real, noise_power: Real, error_cov: Tensor | None, serving: Tensor | None
+    ) -> None:
+        check_vectors("h_hat", h)
+        require(h.isfinite(), "the channels contain NaN or infinity")
+        power = real("power", power, h)
+        noise_power = real("noise_power", noise_power, h, positive=True)
+
+        batch_axes = max(power.ndim - 1, noise_power.ndim)
+        if error_cov is not None:
+            batch_axes = max(batch_axes, error_cov.ndim - 4)
+        if serving is not None:
+            batch_axes = max(batch_axes, serving.ndim - 2)
+        batch = _last_batch_axes(h, batch_axes)
+        M, K, N = h.shape[-3:]
+        self.shape = h.shape
+        self.batch = batch
+        self.power = broadcast("power", power, (*batch, K), "..., K")
+        self.serving = None if serving is None else mask(serving, (*batch, M, K))
+        noise_power = broadcast("noise_power", noise_power, batch, "...")
+
+        if error_cov is None:
+            identity = torch.eye(N, dtype=torch.complex128, device=h.device).expand(*batch, M, N, N)
+            self.whitener = identity * noise_power[..., None, None, None].rsqrt()
+            self.noise = identity
+            self.errors = None
+        else:
+            errors = covariances(error_cov, (*batch, M, K, N, N))
+            W = whitening.disturbance(errors, self.power, noise_power[..., None])
+            self.whitener = whitening.whitener(whitening.root(W))
+            self.noise = noise_power[..., None, None, None] * self.whitener @ self.whitener.mH
+            self.errors = self.whitener[..., None, :, :] @ errors @ self.whitener.mH[..., None, :, :]
+        blocks = h.reshape(-1, *batch, M, K, N)
+        self.white = transform(self.whitener.to(h.dtype)[..., None, :, :], blocks)
+
+    @property
+    def served(self) -> Tensor:
+        """`serving`, or all true if there is none."""
+        if self.serving is None:
+            return self.white.new_ones(self.white.shape[1:-1], dtype=torch.bool)
+        return self.serving
+
+    def restore(self, v: Tensor) -> Tensor:
+        """Vectors for the whitened estimates as vectors for the caller's, in the caller's shape."""
+        v = transform(self.whitener.mH.to(v.dtype)[..., None, :, :], v)
+        if self.serving is not None:
+            v = v * self.serving[..., None]
+        return v.reshape(self.shape)
+
+
+def _last_batch_axes(h: Tensor, count: int) -> torch.Size:
+    """The sizes of up to `count` axes in front of M, K and N."""
+    first = max(h.ndim - 3 - count, 0)
+    return h.shape[first:-3]
+
+
+def _centralized(inputs: Whitened, neighbours_only: bool) -> Tensor:
+    if inputs.serving is None:
+        amplitude = safe_sqrt(inputs.power).to(inputs.white.real.dtype)
+        return inputs.restore(joint_vectors(inputs.white, amplitude))
+    share_an_ap = inputs.serving.mT.float() @ inputs.serving.float() > 0
+    counted = share_an_ap if neighbours_only else torch.ones_like(share_an_ap)
+    systems = Clusters.of(inputs.serving.mT, counted, inputs.power, inputs.noise, inputs.errors)
+    return inputs.restore(systems.vectors(inputs.white))

@@ -1,4 +1,4 @@
-"""SINR and SE from plain tensors. Vectors and channels are `[..., M, K, N]`, and results are in double precision."""
+"""SINR and SE from plain tensors. The SINRs are computed and returned in double precision."""
 
 import math
 
@@ -9,108 +9,226 @@ from cfbeam._numerics import whitening
 from cfbeam._numerics.blockwise import across_sums, stack_aps
 from cfbeam._numerics.linalg import abs2, diagonal, eye, safe_sqrt
 from cfbeam.errors import InputError, check_choice
-from cfbeam.functional.arguments import Real, broadcast, check_vectors, real
+from cfbeam.functional.arguments import Real, broadcast, check_vectors, covariances, real
 from cfbeam.functional.bounds import Coupling
 from cfbeam.functional.systems import lsfd_weights
 
 
 def spectral_efficiency(sinr: Tensor, prelog: float = 1.0) -> Tensor:
-    """prelog · log₂(1 + SINR) in bit/s/Hz, for any shape. With pilots, the pre-log factor is 1 − τ_p/τ_c."""
+    """Shannon's spectral efficiency: SE = prelog · log₂(1 + SINR).
+
+    Args:
+        sinr: linear, not in dB, of any shape.
+        prelog: the share of the symbols that carry data. With pilots it is 1 − τ_p/τ_c.
+
+    Returns:
+        The SE in bit/s/Hz, with the shape of `sinr`.
+
+    Example:
+        >>> import torch
+        >>> from cfbeam import functional as F
+        >>> F.spectral_efficiency(torch.tensor([0.0, 3.0, 15.0]), prelog=0.5)
+        tensor([0., 1., 2.])
+    """
     return prelog / math.log(2) * sinr.log1p()
 
 
 def ap_power(G: Tensor) -> Tensor:
-    """‖G_m‖²_F, the power that each AP radiates, `[..., M]`."""
+    """The power that each AP radiates: ‖G_m‖²_F = Σ_k ‖g_mk‖².
+
+    Args:
+        G: the precoders, complex, `[..., M, K, N]`.
+
+    Returns:
+        The powers `[..., M]`, in float64.
+    """
     check_vectors("G", G)
     return abs2(G).double().sum((-2, -1))
-
-
-def split_gains(v: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
-    """v_kᴴh_k `[..., K]`, and |v_kᴴh_l|² `[..., K, K]` with a zero diagonal, over all APs."""
-    gains = stack_aps(v).to(torch.complex128).conj() @ stack_aps(h).to(torch.complex128).mT
-    return diagonal(gains), abs2(gains) * (1 - eye(gains.shape[-1], gains.real))
-
-
-def _check(name: str, v: Tensor, h: Tensor, noise_power: Real, blocks: bool = False) -> Tensor:
-    """The noise power, with an axis for the UEs."""
-    check_vectors("h", h)
-    check_vectors(name, v, h)
-    if blocks and h.ndim < 4:
-        raise InputError("a UatF bound averages over a first axis of coherence blocks: give [B, ..., M, K, N]")
-    return broadcast(
-        "noise_power", real("noise_power", noise_power, h, positive=True), h.shape[int(blocks) : -3], "..."
-    )[..., None]
 
 
 def uplink_sinr(
     v: Tensor, h: Tensor, power: Real, noise_power: Real = 1.0, *, error_cov: Tensor | None = None
 ) -> Tensor:
-    """Each block's SINR `[..., K]`: p_k |v_kᴴh_k|² / (Σ_{l≠k} p_l |v_kᴴh_l|² + v_kᴴW v_k).
+    """The uplink SINR of each coherence block, at a receiver that knows `h`.
 
-    W is σ²I for true channels. For MMSE estimates with `error_cov` `[..., M, K, N, N]` it gains Σ_l p_l C_l.
+        SINR_k = p_k |v_kᴴh_k|² / (Σ_{l≠k} p_l |v_kᴴh_l|² + v_kᴴW v_k),    W = Σ_l p_l C_l + σ²I
+
+    The vectors run over the antennas of all APs. For MMSE estimates and their `error_cov`, it is the instantaneous
+    SINR of Demir, Björnson and Sanguinetti, *Foundations of User-Centric Cell-Free Massive MIMO*.
+
+    Args:
+        v: the combiners, with the shape and dtype of `h`.
+        h: the true channels or their MMSE estimates, complex, `[..., M, K, N]`.
+        power: the UEs' powers p, as one number or `[..., K]`.
+        noise_power: σ² in the unit of `power`, as one number or `[...]`.
+        error_cov: the covariances C of the estimation errors, `[..., M, K, N, N]`; 0 if None.
+
+    Returns:
+        The SINR `[..., K]`.
+
+    Example:
+        >>> import torch
+        >>> from cfbeam import functional as F
+        >>> h = torch.ones(4, 1, 2, dtype=torch.complex64)  # one UE and 4 × 2 antennas
+        >>> F.uplink_sinr(F.mr(h), h, power=0.5)
+        tensor([4.], dtype=torch.float64)
     """
-    noise = _check("v", v, h, noise_power)
-    own, others = split_gains(v, h)
-    power = broadcast("power", real("power", power, h), own.shape, "..., K")
+    _check_pair("v", v, h)
+    noise = _noise_per_ue(noise_power, h.shape[:-3], h)
+    wanted, interfering = split_gains(v, h)
+    power = broadcast("power", real("power", power, h), wanted.shape, "..., K")
     v = v.to(torch.complex128)
     if error_cov is None:
-        unseen = noise * abs2(v).sum((-3, -1))
+        combined_noise = noise * abs2(v).sum((-3, -1))
     else:
-        errors = broadcast("error_cov", error_cov, (*h.shape, h.shape[-1]), "..., M, K, N, N").to(v.dtype)
-        W = whitening.disturbance(errors, power, noise)
-        unseen = ((v.conj() @ W) * v).real.sum((-3, -1))
-    return Coupling(abs2(own), others, unseen).uplink_sinr(power)
-
-
-def downlink_sinr(G: Tensor, h: Tensor, noise_power: Real = 1.0) -> Tensor:
-    """Each block's SINR `[..., K]`: |h_kᴴg_k|² / (Σ_{l≠k} |h_kᴴg_l|² + σ²)."""
-    noise = _check("G", G, h, noise_power)
-    own, others = split_gains(G, h)
-    return Coupling(abs2(own), others, noise).downlink_sinr(noise)
-
-
-def downlink_uatf_sinr(G: Tensor, h: Tensor, noise_power: Real = 1.0) -> Tensor:
-    """|E h_kᴴg_k|² / (Σ_l E|h_kᴴg_l|² − |E h_kᴴg_k|² + σ²) `[..., K]`.
-
-    The means are over the first axis of `[B, ..., M, K, N]`.
-    """
-    noise = _check("G", G, h, noise_power, blocks=True)
-    own, others = split_gains(G, h)
-    mean = own.mean(0)
-    leakage = others.mean(0) + abs2(own - mean).mean(0).diag_embed()
-    return Coupling(abs2(mean), leakage, noise).downlink_sinr(noise)
+        W = whitening.disturbance(covariances(error_cov, (*h.shape, h.shape[-1])), power, noise)
+        combined_noise = ((v.conj() @ W) * v).real.sum((-3, -1))
+    return Coupling(abs2(wanted), interfering, combined_noise).uplink_sinr(power)
 
 
 def uplink_uatf_sinr(v: Tensor, h: Tensor, power: Real, noise_power: Real = 1.0, *, decoding: str = "lsfd") -> Tensor:
-    """The use-and-then-forget SINR `[..., K]`, with means over the first axis of `[B, ..., M, K, N]`.
+    """The uplink SINR of the use-and-then-forget bound, from sample means over the coherence blocks.
 
-    `UplinkSE` gives the equation. `decoding` is `lsfd`, or `equal`, which is also the bound of a centralised combiner.
+        SINR_k = p_k |a_kᴴ E d_kk|² / a_kᴴ(Σ_l p_l E d_kl d_klᴴ − p_k E d_kk E d_kkᴴ + σ²D_k) a_k
+
+    Here [d_kl]_m = v_mkᴴh_ml and D_k = diag(E‖v_mk‖²), and the CPU weights the APs' outputs by a_k. See
+    Demir, Björnson and Sanguinetti, *Foundations of User-Centric Cell-Free Massive MIMO*.
+
+    Args:
+        v: the combiners, with the shape and dtype of `h`.
+        h: the true channels in B blocks, complex, `[B, ..., M, K, N]`.
+        power: the UEs' powers p, as one number or `[..., K]`.
+        noise_power: σ² in the unit of `power`, as one number or `[...]`.
+        decoding: `lsfd` takes the best a_k. It is fitted on these blocks, so on few of them it overstates the SINR.
+            `equal` takes a_k = 1, which is also the bound of a centralised combiner.
+
+    Returns:
+        The SINR `[..., K]`.
+
+    Example:
+        >>> import torch
+        >>> from cfbeam import functional as F
+        >>> h = torch.randn(200, 8, 3, 2, dtype=torch.complex64)  # [blocks, M, K, N]
+        >>> F.uplink_uatf_sinr(F.l_mmse(h, power=0.1), h, power=0.1).shape
+        torch.Size([3])
     """
     check_choice("decoding", decoding, ("lsfd", "equal"))
-    noise = _check("v", v, h, noise_power, blocks=True)
-    power = broadcast("power", real("power", power, h), (*h.shape[1:-3], h.shape[-2]), "..., K")
+    _check_pair("v", v, h)
+    _check_has_blocks(h)
+    blocks = len(h)
+    batch = h.shape[1:-3]
+    K = h.shape[-2]
+    noise = _noise_per_ue(noise_power, batch, h)
+    power = broadcast("power", real("power", power, h), (*batch, K), "..., K")
     v = v.to(torch.complex128)
     h = h.to(torch.complex128)
     if decoding == "equal":  # one AP that has all the antennas
         v = stack_aps(v)[..., None, :, :]
         h = stack_aps(h)[..., None, :, :]
+
     amplitude = safe_sqrt(power)[..., None, :]
-    total, (second,) = across_sums(v, h, [amplitude])
-    gains = total * (amplitude[..., None, :] / len(h))
-    across = covariance_across(second / len(h), gains, noise[..., None, :] * abs2(v).sum(-1).mean(0))
-    weights = lsfd_weights(gains, eye(h.shape[-2], h)[..., None], diagonal(across).real.mT, across)
+    gain_sum, (product_sum,) = across_sums(v, h, [amplitude])
+    gains = gain_sum * (amplitude[..., None, :] / blocks)
+    combined_noise = noise[..., None, :] * abs2(v).sum(-1).mean(0)
+    across = covariance_across(product_sum / blocks, gains, combined_noise)
+
+    weights = lsfd_weights(gains, eye(K, h)[..., None], diagonal(across).real.mT, across)
     coherent = abs2((weights.mT.conj()[..., None] * gains).sum(-2))
-    leakage = coherent * (1 - eye(h.shape[-2], coherent))
+    leakage = coherent * (1 - eye(K, coherent))
     links = Coupling(diagonal(coherent), leakage, weighted_residual(weights, across))
     return links.uplink_sinr(torch.ones_like(power))  # the gains carry the powers already
 
 
+def downlink_sinr(G: Tensor, h: Tensor, noise_power: Real = 1.0) -> Tensor:
+    """The downlink SINR of each coherence block, at a UE that knows its gain and treats interference as noise.
+
+        SINR_k = |h_kᴴg_k|² / (Σ_{l≠k} |h_kᴴg_l|² + σ²)
+
+    Args:
+        G: the precoders g, which carry their powers, with the shape and dtype of `h`.
+        h: the true channels, complex, `[..., M, K, N]`.
+        noise_power: σ², as one number or `[...]`.
+
+    Returns:
+        The SINR `[..., K]`.
+
+    Example:
+        >>> import torch
+        >>> from cfbeam import functional as F
+        >>> h = torch.ones(4, 1, 1, dtype=torch.complex64)  # four APs in phase, and one UE
+        >>> F.downlink_sinr(F.mrt(h), h)
+        tensor([16.], dtype=torch.float64)
+    """
+    _check_pair("G", G, h)
+    noise = _noise_per_ue(noise_power, h.shape[:-3], h)
+    wanted, interfering = split_gains(G, h)
+    signal = abs2(wanted)
+    return Coupling(signal, interfering, noise=torch.zeros_like(signal)).downlink_sinr(noise)
+
+
+def downlink_uatf_sinr(G: Tensor, h: Tensor, noise_power: Real = 1.0) -> Tensor:
+    """The downlink SINR at a UE that knows only its mean gain, from sample means over the coherence blocks.
+
+        SINR_k = |E h_kᴴg_k|² / (Σ_l E|h_kᴴg_l|² − |E h_kᴴg_k|² + σ²)
+
+    It is the downlink bound of Ngo et al. (arXiv 1602.08232), also called the hardening bound.
+
+    Args:
+        G: the precoders g, which carry their powers, with the shape and dtype of `h`.
+        h: the true channels in B blocks, complex, `[B, ..., M, K, N]`.
+        noise_power: σ², as one number or `[...]`.
+
+    Returns:
+        The SINR `[..., K]`.
+    """
+    _check_pair("G", G, h)
+    _check_has_blocks(h)
+    noise = _noise_per_ue(noise_power, h.shape[1:-3], h)
+    wanted, interfering = split_gains(G, h)
+    mean = wanted.mean(0)
+    variance = abs2(wanted - mean).mean(0)
+    signal = abs2(mean)
+    leakage = interfering.mean(0) + variance.diag_embed()
+    return Coupling(signal, leakage, noise=torch.zeros_like(signal)).downlink_sinr(noise)
+
+
+def split_gains(v: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
+    """v_kᴴh_k `[..., K]`, and |v_kᴴh_l|² `[..., K, K]` with a zero diagonal, over all APs."""
+    gains = stack_aps(v).to(torch.complex128).conj() @ stack_aps(h).to(torch.complex128).mT
+    off_diagonal = 1 - eye(gains.shape[-1], gains.real)
+    return diagonal(gains), abs2(gains) * off_diagonal
+
+
 def covariance_across(second: Tensor, gains: Tensor, unseen: Tensor) -> Tensor:
-    """`second` `[..., K, M, M]` less the products of the mean `gains`, plus the noise `unseen` `[..., M, K]`."""
+    """The covariance over the APs of all that reaches UE k's outputs apart from the mean gains, `[..., K, M, M]`.
+
+    Args:
+        second: Σ_l p_l E d_kl d_klᴴ for [d_kl]_m = v_mkᴴh_ml, `[..., K, M, M]`.
+        gains: √p_l E d_kl, `[..., K, M, L]`.
+        unseen: what each AP adds on its own, such as noise, `[..., M, K]`.
+    """
     # The tiny load covers rounding in the difference, which would otherwise break definiteness at high SNR.
-    return second - gains @ gains.mH + (unseen.mT + 1e-14 * diagonal(second).real).diag_embed()
+    load = 1e-14 * diagonal(second).real
+    return second - gains @ gains.mH + (unseen.mT + load).diag_embed()
 
 
 def weighted_residual(weights: Tensor, across: Tensor) -> Tensor:
+    """a_kᴴ X_k a_k `[..., K]`, for the `weights` a `[..., M, K]` and the covariances `across` X `[..., K, M, M]`."""
     column = weights.mT[..., None]
     return (column.mH @ across @ column).real[..., 0, 0]
+
+
+def _check_pair(name: str, vectors: Tensor, h: Tensor) -> None:
+    check_vectors("h", h)
+    check_vectors(name, vectors, h)
+
+
+def _check_has_blocks(h: Tensor) -> None:
+    if h.ndim < 4:
+        raise InputError("a UatF bound averages over a first axis of coherence blocks: give [B, ..., M, K, N]")
+
+
+def _noise_per_ue(noise_power: Real, batch: torch.Size, h: Tensor) -> Tensor:
+    """The checked noise power as `[*batch, 1]`."""
+    noise = real("noise_power", noise_power, h, positive=True)
+    return broadcast("noise_power", noise, batch, "...")[..., None]
