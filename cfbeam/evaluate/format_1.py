@@ -1,4 +1,8 @@
-"""Runs of format 1, which kept one file per point and setup, with every curve in the order of its options."""
+"""Runs of format 1, from cfbeam 0.1.
+
+They kept a file `setups/<point>-<setup>.npz` for each point and setup. Its arrays have an axis for the channels, the
+schemes and the links, as far as they depend on those, each in the order of the run's options.
+"""
 
 import csv
 import itertools
@@ -14,104 +18,169 @@ from cfbeam.errors import InputError
 from cfbeam.evaluate.curves import point_of, read_reference
 from cfbeam.evaluate.options import EvaluationOptions
 from cfbeam.evaluate.plan import Plan
-from cfbeam.evaluate.store import DAMAGED, FOLDER, Numbers, Record, Store
+from cfbeam.evaluate.store import FOLDER, Array, Numbers, Record, Store, read_arrays
 from cfbeam.evaluate.study import Curve, Point, Study
 
+# The fields of `Numbers` that a file holds, and the axes that come before the field's own.
+_AXES = {
+    "se": ("channel", "scheme", "link"),
+    "cost": ("channel", "scheme"),
+    "double": ("channel", "scheme"),
+    "unserved": ("channel",),
+}
+_DEFAULT_BANDWIDTH = 20e6
+
+# What gives other numbers today than it did in 0.1, and what a note calls it.
+_CORRECTED_DOWNLINK_POWERS = {"max-min": "the max-min downlink", "sum-se": "the sum-se downlink"}
+_CORRECTED_SCHEMES = {"team-mmse": "team MMSE", "cfbeam:teammmse": "team MMSE"}
+
+_BLANK_WATTS = "watts are blank for the setups that cfbeam 0.1 computed, as it did not keep them"
 _MISPLACED = (
     "warning: cfbeam 0.1 drew the missing positions in the scenario's square, away from the given ones. That is "
     "corrected, so this run mixes new setups with its old, wrong ones; start a new run"
 )
 
 
-def _records(
-    folder: Path, study: Study, points: list[int], schemes: tuple[str, ...], links: tuple[str, ...]
-) -> Iterator[tuple[list[Curve], Record]]:
-    """`points` gives each stored point's place in `study`."""
-    by_key = {curve[:4]: curve for curve in study.curves}
-    channels = list(dict.fromkeys(curve.channel for curve in study.curves))
-    for stored, at in enumerate(points):
-        found = {}
-        for path in (folder / FOLDER).glob(f"{stored}-*.npz"):
-            try:
-                with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
-                    found[int(path.stem.partition("-")[2])] = [
-                        arrays[name] for name in ("se", "cost", "double", "unserved")
-                    ]
-            except DAMAGED:
-                continue
-        if not found:
-            continue
-        setups = sorted(found)
-        curves = []
-        rows = []
-        se, cost, double, unserved = (
-            np.stack(column) for column in zip(*(found[setup] for setup in setups), strict=True)
-        )
-        for (c, channel), (s, scheme), (l, link) in itertools.product(*map(enumerate, (channels, schemes, links))):
-            curves.append(by_key[at, channel, scheme, link])
-            unknown = Numbers.unknown(len(setups), se.shape[-1], study.points[at].arrays)
-            rows.append(
-                unknown._replace(se=se[:, c, s, l], cost=cost[:, c, s], double=double[:, c, s], unserved=unserved[:, c])
-            )
-        numbers = Numbers(*(np.stack(column).astype(float) for column in zip(*rows, strict=True)))
-        yield curves, Record([study.identity(curve) for curve in curves], setups, numbers, [])
-
-
 def migrate(plan: Plan, store: Store, before: EvaluationOptions) -> list[str]:
-    """Add the old files' numbers to `store`, leaving those files as they are. Returns what the user must know."""
+    """Add the old files' numbers to `store`, leaving those files as they are. Returns what the user must know.
+
+    Args:
+        plan: today's run, which may have grown.
+        store: its numbers.
+        before: the options with which cfbeam 0.1 began it.
+    """
     study = plan.study
-    notes = dict[str, None]()
-    places = {point.identity: at for at, point in enumerate(study.points)}
-    points = [places[point_of(point, before).identity] for point in plan.networks.points_of(before)]
-    old = 0
-    mixed = False
-    for curves, record in _records(store.folder.parent, study, points, before.schemes, before.link):
-        scenario = plan.networks.points[curves[0].point]
-        file = plan.networks.file
-        power = file.arrays.get("power") if file else None
-        for row, curve in enumerate(curves):
-            if curve.link == "uplink" and curve.choice.uplink_power == "full":
-                record.numbers.watts[row] = (
-                    scenario.ue_power if power is None else power[np.array(record.setups) % len(power)]
-                )
-            else:
-                notes["watts are blank for the setups that cfbeam 0.1 computed, as it did not keep them"] = None
-        if not store.done[np.ix_([store.places[curve] for curve in record.curves], record.setups)].all():
+    places = {point.identity: place for place, point in enumerate(study.points)}
+    points = [places[point_of(scenario, before).identity] for scenario in plan.networks.points_of(before)]
+    old_curves: list[Curve] = []
+    old_results = 0
+    for curves, record in _records(store.folder.parent, study, points, before):
+        _restore_watts(plan, curves, record)
+        rows = [store.places[identity] for identity in record.curves]
+        if not store.done[np.ix_(rows, record.setups)].all():
             store.save(record)
-        old += len(curves) * len(record.setups)
-        mixed |= any(_corrected(curve) for curve in curves)
-    changed = " and ".join(what for what in dict.fromkeys(map(_corrected, study.curves)) if what)
-    if plan.networks.region(plan.networks.points[0]) and old:
-        notes[_MISPLACED] = None
-    if mixed and old < store.done.size:
-        notes[f"warning: {changed} changed after cfbeam 0.1, so this run mixes corrected results with old ones"] = None
-    return list(notes)
+        old_curves += curves
+        old_results += len(curves) * len(record.setups)
 
-
-def _corrected(curve: Curve) -> str | None:
-    if curve.choice.downlink_power in ("max-min", "sum-se"):
-        return f"the {curve.choice.downlink_power} downlink"
-    return "team MMSE" if curve.scheme.lower() in ("team-mmse", "cfbeam:teammmse") else None
+    notes = []
+    if not all(map(_at_full_power, old_curves)):
+        notes.append(_BLANK_WATTS)
+    if old_results and plan.networks.region(plan.networks.points[0]):
+        notes.append(_MISPLACED)
+    has_new_results = old_results < store.done.size
+    if has_new_results and _corrections(old_curves):
+        changed = " and ".join(_corrections(study.curves))
+        notes.append(f"warning: {changed} changed after cfbeam 0.1, so this run mixes corrected results with old ones")
+    return notes
 
 
 def read_finished(folder: Path, config: dict[str, Any]) -> tuple[Study, Store]:
-    """Without the run's models and files. Its points and channels are read from results.csv."""
+    """A finished run, without its models and input files."""
     options = EvaluationOptions.create(**config)
-    if not (folder / "results.csv").exists():
-        raise InputError(f"{folder} holds a run that is not finished; repeat its command with this folder as --out")
-    with (folder / "results.csv").open(encoding="utf-8", newline="") as file:
-        rows = dict.fromkeys(
-            (tuple(int(row[name]) for name in SIZES), row["channel"], int(row["setup"])) for row in csv.DictReader(file)
-        )
-    sizes, channels, setups = (list(dict.fromkeys(column)) for column in zip(*rows, strict=True))
-    points = [Point(str(size), size, size[0], options.physics.get("bandwidth", 20e6), {}) for size in sizes]
-    grid = itertools.product(range(len(points)), options.link, channels, options.schemes)
-    study = Study(
-        points, [Curve(at, channel, scheme, link, Choice()) for at, link, channel, scheme in grid], len(setups)
-    )
-    study.reference = read_reference(options)
-    study.single_precision = options.dtype == "complex64"
+    study = _finished_study(folder, options)
     store = Store(folder, study)
-    for _, record in _records(folder, study, list(range(len(points))), options.schemes, options.link):
+    for _, record in _records(folder, study, list(range(len(study.points))), options):
         store.add(record)
     return study, store
+
+
+def _finished_study(folder: Path, options: EvaluationOptions) -> Study:
+    """The points, channels and setups are read from results.csv, since an input file may have decided them."""
+    table = folder / "results.csv"
+    if not table.exists():
+        raise InputError(f"{folder} holds a run that is not finished; repeat its command with this folder as --out")
+    hertz = options.physics.get("bandwidth", _DEFAULT_BANDWIDTH)
+    points: dict[tuple[int, ...], Point] = {}
+    channels: dict[str, None] = {}
+    setups = set()
+    with table.open(encoding="utf-8", newline="") as file:
+        for row in csv.DictReader(file):
+            aps, ues, antennas, pilots = (int(row[name]) for name in SIZES)
+            sizes = (aps, ues, antennas, pilots)
+            if sizes not in points:
+                points[sizes] = Point(identity=str(sizes), sizes=sizes, arrays=aps, hertz=hertz, values={})
+            channels[row["channel"]] = None
+            setups.add(row["setup"])
+    grid = itertools.product(range(len(points)), options.link, channels, options.schemes)
+    return Study(
+        points=list(points.values()),
+        curves=[Curve(point, channel, scheme, link, Choice()) for point, link, channel, scheme in grid],
+        setups=len(setups),
+        reference=read_reference(options),
+        single_precision=options.dtype == "complex64",
+    )
+
+
+def _records(
+    folder: Path, study: Study, points: list[int], before: EvaluationOptions
+) -> Iterator[tuple[list[Curve], Record]]:
+    """The curves and the record of each stored point that has files. `points` are their places in `study`."""
+    curve_by_key = {(curve.point, curve.channel, curve.scheme, curve.link): curve for curve in study.curves}
+    channels = list(before.channel or dict.fromkeys(curve.channel for curve in study.curves))
+    for stored_point, point in enumerate(points):
+        files = _read_files(folder, stored_point)
+        if not files:
+            continue
+        curves = []
+        per_curve = []
+        for channel, scheme, link in itertools.product(channels, before.schemes, before.link):
+            position = {
+                "channel": channels.index(channel),
+                "scheme": before.schemes.index(scheme),
+                "link": before.link.index(link),
+            }
+            curves.append(curve_by_key[point, channel, scheme, link])
+            per_curve.append(_numbers(list(files.values()), position, study.points[point]))
+        numbers = Numbers(*(np.stack(field) for field in zip(*per_curve, strict=True)))
+        identities = [study.identity(curve) for curve in curves]
+        yield curves, Record(identities, list(files), numbers, notes=[])
+
+
+def _read_files(folder: Path, stored_point: int) -> dict[int, dict[str, Array]]:
+    """The arrays of a point's sound files, by setup in rising order."""
+    files = {}
+    for path in (folder / FOLDER).glob(f"{stored_point}-*.npz"):
+        setup = path.stem.partition("-")[2]
+        arrays = read_arrays(path, required=["se"])
+        if setup.isdecimal() and arrays is not None:
+            files[int(setup)] = arrays
+    return {setup: files[setup] for setup in sorted(files)}
+
+
+def _numbers(files: list[dict[str, Array]], position: dict[str, int], point: Point) -> Numbers:
+    """One curve's numbers from a file per setup. `position` is the curve's index on each of the files' axes."""
+    _, ues, _, _ = point.sizes
+    numbers = Numbers.unknown(len(files), ues, point.arrays)
+    for name, axes in _AXES.items():
+        index = tuple(position[axis] for axis in axes)
+        for row, arrays in enumerate(files):
+            if name in arrays:
+                getattr(numbers, name)[row] = arrays[name][index]
+    return numbers
+
+
+def _at_full_power(curve: Curve) -> bool:
+    return curve.link == "uplink" and curve.choice.uplink_power == "full"
+
+
+def _restore_watts(plan: Plan, curves: list[Curve], record: Record) -> None:
+    """The powers were not stored, but on the uplink at full power they are the UEs' limits."""
+    file = plan.networks.file
+    limits: Any = plan.networks.points[curves[0].point].ue_power
+    if file and "power" in file.arrays:
+        in_file = file.arrays["power"]  # a row per setup, or one for all
+        limits = in_file[np.array(record.setups) % len(in_file)]
+    for row, curve in enumerate(curves):
+        if _at_full_power(curve):
+            record.numbers.watts[row] = limits
+
+
+def _corrections(curves: list[Curve]) -> list[str]:
+    """What has been corrected since 0.1 among the things that these curves use."""
+    found = []
+    for curve in curves:
+        power = _CORRECTED_DOWNLINK_POWERS.get(curve.choice.downlink_power or "")
+        correction = power or _CORRECTED_SCHEMES.get(curve.scheme.lower())
+        if correction and correction not in found:
+            found.append(correction)
+    return found
