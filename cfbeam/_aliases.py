@@ -16,7 +16,7 @@ MOVED: dict[str, tuple[str, ...]] = {
     "cfbeam.data": ("cfbeam.lightning.data",),
     "cfbeam.datasets": ("cfbeam.io.datasets",),
     "cfbeam.evaluation.intervals": ("cfbeam.evaluate.intervals",),
-    "cfbeam.evaluation.results": ("cfbeam.evaluate.results",),
+    "cfbeam.evaluation.results": ("cfbeam.evaluate.results", "cfbeam.evaluate.series"),
     "cfbeam.metrics.factored": ("cfbeam.moments.factored",),
     "cfbeam.metrics.moments": ("cfbeam.moments.moments",),
     "cfbeam.network.assignment": ("cfbeam.network.pilots", "cfbeam.network.clusters"),

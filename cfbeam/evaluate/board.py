@@ -11,31 +11,39 @@ from torch.utils.tensorboard import SummaryWriter
 from cfbeam._commands.machine.board import add_hyperparameters
 from cfbeam._commands.options.common import SIZES
 from cfbeam.evaluate.intervals import mean_interval
+from cfbeam.evaluate.paths import channel_names, curve_folders
 from cfbeam.evaluate.plan import Plan
+from cfbeam.evaluate.quantities import Shown, quantities_in
 from cfbeam.evaluate.results import Results, sweeps
 from cfbeam.evaluate.store import Store
-from cfbeam.evaluate.study import Curve
-from cfbeam.io.files import file_name
+from cfbeam.evaluate.study import Curve, Point, Study
 
-_STEPS = 50  # of a running mean, at most
+_MOST_STEPS = 50  # of a running mean
 _FLUSH_SECONDS = 1.0
 
 
 class Board:
-    """It is written anew from the store when a run starts, so a resumed run's curves go on without a seam."""
+    """It is written anew from the store when a run starts, so a resumed run's curves go on without a seam.
+
+    Attributes:
+        store: the numbers that it shows.
+        steps: the numbers of setups after which a running mean is logged.
+        logged: for each curve, how many setups its running mean has taken in.
+    """
 
     def __init__(self, folder: Path, plan: Plan, store: Store) -> None:
-        self.folder = folder
+        self.folder = folder / "tensorboard"
         self.study = plan.study
         self.store = store
         self.config = plan.options.recorded()
-        shutil.rmtree(folder / "tensorboard", ignore_errors=True)
+        self.channel_names = channel_names(self.study)
+        self.curve_folders = curve_folders(self.study)
+        self.point_suffixes = _point_suffixes(self.study)
         self.writers: dict[str, SummaryWriter] = {}
-        self.steps = np.unique(np.linspace(1, plan.setups, _STEPS).round().astype(int))
+        self.steps = np.unique(np.linspace(1, self.study.setups, _MOST_STEPS).round().astype(int))
         self.logged = np.zeros(len(self.study.curves), int)
-        self.flushed = 0.0
-        columns = zip(SIZES, zip(*(point.sizes for point in self.study.points), strict=True), strict=True)
-        self.swept_sizes = [name for name, values in columns if len(set(values)) > 1]
+        self.last_flush = 0.0
+        shutil.rmtree(self.folder, ignore_errors=True)
         self.update()
 
     def __enter__(self) -> Self:
@@ -47,50 +55,79 @@ class Board:
 
     def writer(self, curve: Curve | None = None) -> SummaryWriter:
         """A curve's, or the one for figures and text."""
-        variant = (
-            () if curve is None else (curve.scheme, *(part.replace(" ", "-") for part in self.study.variant(curve)))
-        )
-        if (name := "/".join(map(file_name, variant))) not in self.writers:
-            self.writers[name] = SummaryWriter(str(self.folder / "tensorboard" / name), max_queue=1000)
+        name = "" if curve is None else self.curve_folders[curve]
+        if name not in self.writers:
+            self.writers[name] = SummaryWriter(str(self.folder / name), max_queue=1000)
             if curve is not None:
-                own = {key: value for key in self.study.varying if (value := getattr(curve.choice, key))}
-                shared = {key: x for key, x in self.config.items() if key not in ("schemes", *self.study.varying)}
-                add_hyperparameters(self.writers[name], shared | own | {"scheme": curve.scheme})
+                add_hyperparameters(self.writers[name], self._hyperparameters(curve))
         return self.writers[name]
-
-    def _where(self, curve: Curve) -> str:
-        point = self.study.points[curve.point]
-        values = {name: size for name, size in zip(SIZES, point.sizes, strict=True) if name in self.swept_sizes}
-        return curve.channel + "".join(f"_{name}_{value:.12g}" for name, value in (values | point.values).items())
 
     def update(self) -> None:
         """Log the means over the first n setups, with n as the step, as far as those setups are done."""
-        ready = np.where(self.store.done.all(1), self.study.setups, self.store.done.argmin(1))
-        for at in np.flatnonzero(ready > self.logged):
-            curve = self.study.curves[at]
-            per_setup = self.store.numbers[at].se[: ready[at]].mean(1)
-            for count in self.steps[(self.steps > self.logged[at]) & (self.steps <= ready[at])]:
-                mean = mean_interval(per_setup[:count])
-                writer = self.writer(curve)
-                where = self._where(curve)
-                writer.add_scalar(f"{curve.link}_running_mean_se/{where}", mean.value, count)
-                if count > 1:
-                    writer.add_scalar(f"{curve.link}_running_plus_minus/{where}", mean.half_width, count)
+        first_missing = self.store.done.argmin(1)
+        ready = np.where(self.store.done.all(1), self.study.setups, first_missing)
+        for place in np.flatnonzero(ready > self.logged):
+            self._log_running_mean(int(place), ready[place])
         self.logged = ready
-        if time.monotonic() - self.flushed > _FLUSH_SECONDS:
-            self.flushed = time.monotonic()
+        if time.monotonic() - self.last_flush > _FLUSH_SECONDS:
+            self.last_flush = time.monotonic()
             for writer in self.writers.values():
                 writer.flush()
 
     def finish(self, results: Results) -> None:
-        """The histograms, and a curve for each swept size. Steps are whole, so other sweeps have figures only."""
-        curves = {id(series): curve for series, curve in zip(results.series, self.study.curves, strict=True)}
+        """Log what needs all the setups: the histograms and the sweeps."""
         for series, curve in zip(results.series, self.study.curves, strict=True):
-            self.writer(curve).add_histogram(
-                f"{curve.link}_se_per_ue/{self._where(curve)}", series.se, len(series.se), "sqrt", max_bins=100
-            )
-        for size, suffix, group in (sweep for sweep in sweeps(results) if sweep[0] in SIZES):
-            for s in sorted(group, key=lambda s: s.value(size)):
-                for statistic in ("mean", "sum", "p5"):
-                    tag = f"{s.key.link}_{statistic}_se_vs_{size}{suffix}/{s.key.channel}"
-                    self.writer(curves[id(s)]).add_scalar(tag, getattr(s, statistic).value, s.value(size))
+            tag = self._tag(curve, "se_per_ue")
+            self.writer(curve).add_histogram(tag, series.se, global_step=len(series.se), bins="sqrt", max_bins=100)
+        self._log_sweeps(results)
+
+    def _hyperparameters(self, curve: Curve) -> dict[str, Any]:
+        """The run's options, with the curve's own value where they list several."""
+        listed = ("schemes", *self.study.varying)
+        values = {name: value for name, value in self.config.items() if name not in listed}
+        for name in self.study.varying:
+            values[name] = getattr(curve.choice, name)
+        values["scheme"] = curve.scheme
+        return values
+
+    def _tag(self, curve: Curve, what: str) -> str:
+        return f"{curve.link}_{what}/{self.channel_names[curve.channel]}{self.point_suffixes[curve.point]}"
+
+    def _log_running_mean(self, place: int, ready: int) -> None:
+        curve = self.study.curves[place]
+        per_setup = self.store.numbers[place].se[:ready].mean(1)
+        is_new = (self.steps > self.logged[place]) & (self.steps <= ready)
+        for count in self.steps[is_new]:
+            mean = mean_interval(per_setup[:count])
+            writer = self.writer(curve)
+            writer.add_scalar(self._tag(curve, "running_mean_se"), mean.value, count)
+            if count > 1:
+                writer.add_scalar(self._tag(curve, "running_plus_minus"), mean.half_width, count)
+
+    def _log_sweeps(self, results: Results) -> None:
+        curves = {id(series): curve for series, curve in zip(results.series, self.study.curves, strict=True)}
+        for swept, group in sweeps(results):
+            if swept not in SIZES:  # steps are whole numbers, so other sweeps have figures only
+                continue
+            quantities = quantities_in(Shown.BOARD, group.series)
+            for series in sorted(group.series, key=lambda series: series.value(swept)):
+                curve = curves[id(series)]
+                channel = self.channel_names[curve.channel]
+                for quantity in quantities:
+                    tag = f"{group.link}_{quantity.name}_vs_{swept}{group.suffix}/{channel}"
+                    self.writer(curve).add_scalar(tag, quantity.estimate(series), series.value(swept))
+
+
+def _point_suffixes(study: Study) -> list[str]:
+    """For each point, its swept values as the end of a tag, as in "_aps_20"."""
+    first_sizes = _sizes(study.points[0])
+    swept_sizes = [name for name in SIZES if any(_sizes(point)[name] != first_sizes[name] for point in study.points)]
+    suffixes = []
+    for point in study.points:
+        values = {name: _sizes(point)[name] for name in swept_sizes} | point.values
+        suffixes.append("".join(f"_{name}_{value:.12g}" for name, value in values.items()))
+    return suffixes
+
+
+def _sizes(point: Point) -> dict[str, float]:
+    return dict(zip(SIZES, point.sizes, strict=True))

@@ -1,5 +1,6 @@
 """Figures fit for a paper, with one style per scheme. They use no global Matplotlib state."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -11,121 +12,180 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, NullFormatter
 from scipy.ndimage import uniform_filter
 
-from cfbeam.evaluate.results import Results, Series, distinct, groups, sweeps
-from cfbeam.evaluate.styles import CHANNELS, axis_label, looks
+from cfbeam.evaluate.quantities import Quantity, Shown, quantities_in
+from cfbeam.evaluate.results import Group, Results, groups, sweeps
+from cfbeam.evaluate.series import Series, distinct
+from cfbeam.evaluate.styles import axis_label, looks, panel_titles
 from cfbeam.network.setup import Setup
 
-_STATISTICS = {"mean": "Mean {} SE (bit/s/Hz)", "sum": "Sum {} SE (bit/s/Hz)", "worst": "Worst UE's {} SE\n(bit/s/Hz)"}
-_LOGARITHMIC = ("ue_power", "ap_power", "bandwidth")
+# Lengths are in inches.
+_ONE_COLUMN = 3.5  # of a journal's page
+_TWO_COLUMNS = 7.16
+_PANEL_HEIGHT = 2.6
+_CARD_WIDTH = 5.4
+_CARD_HEIGHT = 2.3
+_CHARACTER_WIDTH = 0.065
+_LEGEND_ROW_HEIGHT = 0.2
+_LEGEND_HANDLE_WIDTH = 0.6
+
+_LOGARITHMIC = ("ue_power", "ap_power", "bandwidth")  # if their values span a decade
+_MOST_TICKS = 6
+_MOST_CDF_STEPS = 400
+_CDF_MARKERS = 5
 
 
-def _lay_out(figure: Figure, handles: Sequence[Any], labels: Sequence[str], width: float, height: float) -> None:
-    """Size the figure in inches, and add as many rows of legend below as the labels need."""
-    longest = 0.6 + 0.065 * max(map(len, labels))
-    columns = max(min(int(width / longest), len(labels)), 1)
-    figure.set_size_inches(max(width, longest), height + 0.2 * -(-len(labels) // columns))
-    figure.legend(
-        handles, labels, loc="outside lower center", ncols=columns, frameon=False, handlelength=2.8, columnspacing=1.2
-    )
+def se_figures(results: Results, throughput: bool = False) -> Iterator[tuple[str, Figure]]:
+    """Every SE figure with its file name, the most telling first. Draw and save them under `STYLE`.
 
-
-def as_card(figure: Figure) -> np.ndarray:
-    """The figure laid out anew for a TensorBoard card, which is about 400 pixels wide, as RGB `[height, width, 3]`."""
-    for legend in figure.legends[:1]:
-        legend.remove()
-        _lay_out(figure, legend.legend_handles, [text.get_text() for text in legend.texts], 5.4, 2.3)
-    figure.set_dpi(150)
-    canvas = FigureCanvasAgg(figure)
-    canvas.draw()
-    # TensorBoard shrinks an image by dropping pixels, which breaks thin strokes unless they are blurred first.
-    return uniform_filter(np.asarray(canvas.buffer_rgba())[..., :3], (2, 2, 1))
-
-
-def _panels(
-    series: Sequence[Series], x_label: str, y_label: str
-) -> tuple[Figure, Iterator[tuple[Axes, Series, dict[str, Any]]]]:
-    """A panel per channel under one legend, and each series with its panel and look."""
-    channels = distinct(series, "channel")
-    styles = looks(series)
-    figure = Figure(layout="constrained")
-    panels = figure.subplots(1, len(channels), sharey=True, sharex=True, squeeze=False)[0]
-    for panel, channel in zip(panels, channels, strict=True):
-        panel.set(title=CHANNELS[channel], xlabel=x_label)
-    panels[0].set_ylabel(y_label)
-    handles = [Line2D([], [], **look) for look in styles.values()]
-    labels = [look["label"] for look in styles.values()]
-    _lay_out(figure, handles, labels, 3.5 if len(channels) == 1 else 7.16, 2.6)  # one or two columns of a journal page
-    return figure, ((panels[channels.index(s.key.channel)], s, styles[s.label]) for s in series)
-
-
-def _sweep(series: Sequence[Series], swept: str, statistic: str) -> Figure:
-    figure, entries = _panels(series, axis_label(swept), _STATISTICS[statistic].format(series[0].key.link))
-    values = sorted(distinct(series, swept))
-    for panel, first, look in (entry for entry in entries if entry[1].value(swept) == values[0]):
-        curve = [s for s in series if (s.key.channel, s.label) == (first.key.channel, first.label)]
-        mean, low, high = np.array([getattr(s, statistic) for s in sorted(curve, key=lambda s: s.value(swept))]).T
-        panel.plot(values, mean, **look)
-        panel.fill_between(values, low, high, color=look["color"], alpha=0.12, linewidth=0)
-    axis = figure.axes[0]
-    if swept in _LOGARITHMIC and 0 < 10 * values[0] <= values[-1]:
-        axis.set_xscale("log")
-        axis.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        axis.xaxis.set_minor_formatter(NullFormatter())
-    elif isinstance(values[0], int):
-        axis.set_xticks(values[:: -(-len(values) // 6)])
-    axis.set_ylim(bottom=0)
-    return figure
-
-
-def _bars(series: Sequence[Series]) -> Figure:
-    figure, entries = _panels(series, "", _STATISTICS["mean"].format(series[0].key.link))
-    labels = list(dict.fromkeys(s.label for s in series))
-    for panel, s, look in entries:
-        at = labels.index(s.label)
-        panel.bar(at, s.mean.value, color=look["color"], alpha=0.35)
-        panel.errorbar(at, s.mean.value, np.nan_to_num(s.mean.half_width), capsize=3, **look)
-        panel.set_xticks([])
-    return figure
-
-
-def _cdf(series: Sequence[Series], throughput: bool = False) -> Figure:
-    quantity = "throughput (Mbit/s)" if throughput else "SE (bit/s/Hz)"
-    figure, entries = _panels(series, f"{series[0].key.link.capitalize()} {quantity}", "Share of UEs (CDF)")
-    for at, (panel, s, look) in enumerate(entries):
-        levels = np.linspace(0, 1, min(s.se.size, 400) + 1)
-        values = np.quantile(s.se, levels, method="inverted_cdf") * (s.hertz / 1e6 if throughput else 1)
-        step = max(len(levels) // 5, 1)
-        panel.plot(values, levels, drawstyle="steps-post", markevery=(step * (at % 5 + 1) // 6, step), **look)
-    figure.axes[0].set(ylim=(0, 1), xlim=(0, None))
-    return figure
+    Args:
+        results: what to draw.
+        throughput: whether to draw the CDFs of the throughput too.
+    """
+    for quantity in quantities_in(Shown.PLOTS, results.series):
+        for swept, group in sweeps(results):
+            if quantity in quantities_in(Shown.PLOTS, group.series):  # one link may lack it
+                yield f"{group.link}_{quantity.name}_vs_{swept}{group.suffix}", _sweep(group, swept, quantity)
+    for group in groups(results, results.swept):
+        if throughput:
+            yield f"{group.link}_throughput_cdf{group.suffix}", _cdf(group, throughput=True)
+        if not results.swept:
+            yield f"{group.link}_mean_se", _bars(group)
+        yield f"{group.link}_cdf{group.suffix}", _cdf(group)
 
 
 def network_map(setup: Setup) -> Figure:
     """The positions or, where the setup has none, its gains."""
-    figure = Figure(figsize=(3.5, 3.7), layout="constrained")
+    figure = Figure(figsize=(_ONE_COLUMN, 3.7), layout="constrained")
     panel = figure.subplots()
-    if setup.ap_positions is None or setup.ue_positions is None:
-        image = panel.imshow(10 * (setup.gain / setup.noise_power).log10().numpy(), aspect="auto")
+    aps = setup.ap_positions
+    ues = setup.ue_positions
+    if aps is None or ues is None:
+        snr_db = 10 * (setup.gain / setup.noise_power).log10()
+        image = panel.imshow(snr_db.numpy(), aspect="auto")
         figure.colorbar(image, label="SNR at 1 W (dB)")
         panel.set(xlabel="UE", ylabel="AP")
         panel.locator_params(integer=True)
         panel.grid(False)
         return figure
-    panel.scatter(setup.ap_positions[:, 0], setup.ap_positions[:, 1], marker="^", s=18, color="#000000", label="AP")
-    panel.scatter(setup.ue_positions[:, 0], setup.ue_positions[:, 1], marker="o", s=14, color="#D55E00", label="UE")
+    panel.scatter(aps[:, 0], aps[:, 1], marker="^", s=18, color="#000000", label="AP")
+    panel.scatter(ues[:, 0], ues[:, 1], marker="o", s=14, color="#D55E00", label="UE")
     panel.set(xlabel="x (m)", ylabel="y (m)", aspect="equal")
     figure.legend(loc="outside lower center", ncols=2, frameon=False)
     return figure
 
 
-def se_figures(results: Results, throughput: bool = False) -> Iterator[tuple[str, Figure]]:
-    """Every SE figure with its file name, the most telling first. Draw and save them under `STYLE`."""
-    for statistic in _STATISTICS:
-        for name, suffix, series in sweeps(results):
-            yield f"{series[0].key.link}_{statistic}_se_vs_{name}{suffix}", _sweep(series, name, statistic)
-    for suffix, series in groups(results, results.swept):
+def as_card(figure: Figure) -> np.ndarray:
+    """The figure laid out anew for a TensorBoard card, which is about 400 pixels wide, as RGB `[height, width, 3]`."""
+    if figure.legends:
+        legend = figure.legends[0]
+        legend.remove()
+        labels = [text.get_text() for text in legend.texts]
+        _lay_out(figure, legend.legend_handles, labels, _CARD_WIDTH, _CARD_HEIGHT)
+    figure.set_dpi(150)
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    pixels = np.asarray(canvas.buffer_rgba())[..., :3]
+    # TensorBoard shrinks an image by dropping pixels, which breaks thin strokes unless they are blurred first.
+    return uniform_filter(pixels, (2, 2, 1))
+
+
+class _Panels:
+    """An empty figure for some series: a panel for each channel, with shared axes and one legend."""
+
+    def __init__(self, all_series: Sequence[Series], x_label: str, y_label: str) -> None:
+        channels = distinct(all_series, "channel")
+        width = _ONE_COLUMN if len(channels) == 1 else _TWO_COLUMNS
+        characters = int(min(width, _CARD_WIDTH) / len(channels) / _CHARACTER_WIDTH)
+        titles = panel_titles(all_series, max(characters, 1))
+
+        self.figure = Figure(layout="constrained")
+        panels = self.figure.subplots(1, len(channels), sharey=True, sharex=True, squeeze=False)[0]
+        self.first: Axes = panels[0]  # the others follow its limits and ticks
+        self._by_channel = dict(zip(channels, panels, strict=True))
+        for channel, panel in self._by_channel.items():
+            panel.set(title=titles[channel], xlabel=x_label)
+        self.first.set_ylabel(y_label)
+
+        self._looks = looks(all_series)
+        handles = [Line2D([], [], **look) for look in self._looks.values()]
+        labels = [look["label"] for look in self._looks.values()]
+        _lay_out(self.figure, handles, labels, width, _PANEL_HEIGHT)
+
+    def panel(self, series: Series) -> Axes:
+        return self._by_channel[series.key.channel]
+
+    def look(self, series: Series) -> dict[str, Any]:
+        return self._looks[series.label]
+
+
+def _lay_out(figure: Figure, handles: Sequence[Any], labels: Sequence[str], width: float, height: float) -> None:
+    """Size the figure, and add as many rows of legend below as the labels need."""
+    entry_width = _LEGEND_HANDLE_WIDTH + _CHARACTER_WIDTH * max(map(len, labels))
+    entries_that_fit = max(int(width / entry_width), 1)
+    columns = min(entries_that_fit, len(labels))
+    rows = math.ceil(len(labels) / columns)
+    figure.set_size_inches(max(width, entry_width), height + _LEGEND_ROW_HEIGHT * rows)
+    figure.legend(
+        handles, labels, loc="outside lower center", ncols=columns, frameon=False, handlelength=2.8, columnspacing=1.2
+    )
+
+
+def _sweep(group: Group, swept: str, quantity: Quantity) -> Figure:
+    """`quantity` against the swept value, with its interval as a band."""
+    panels = _Panels(group.series, axis_label(swept), quantity.axis.format(link=group.link))
+    values = sorted(distinct(group.series, swept))
+    lines: dict[tuple[str, str], list[Series]] = {}
+    for series in sorted(group.series, key=lambda series: series.value(swept)):
+        lines.setdefault((series.key.channel, series.label), []).append(series)
+    for line in lines.values():
+        estimate, low, high = np.array([quantity.compute(series) for series in line]).T
+        panel = panels.panel(line[0])
+        look = panels.look(line[0])
+        panel.plot(values, estimate, **look)
+        panel.fill_between(values, low, high, color=look["color"], alpha=0.12, linewidth=0)
+    _set_ticks(panels.first, swept, values)
+    panels.first.set_ylim(bottom=0)
+    return panels.figure
+
+
+def _set_ticks(panel: Axes, swept: str, values: list[Any]) -> None:
+    spans_a_decade = 0 < 10 * values[0] <= values[-1]
+    if swept in _LOGARITHMIC and spans_a_decade:
+        panel.set_xscale("log")
+        panel.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        panel.xaxis.set_minor_formatter(NullFormatter())
+    elif isinstance(values[0], int):
+        stride = math.ceil(len(values) / _MOST_TICKS)
+        panel.set_xticks(values[::stride])
+
+
+def _bars(group: Group) -> Figure:
+    """The mean SE of each series."""
+    panels = _Panels(group.series, "", f"Mean {group.link} SE (bit/s/Hz)")
+    labels = list(dict.fromkeys(series.label for series in group.series))
+    for series in group.series:
+        panel = panels.panel(series)
+        look = panels.look(series)
+        position = labels.index(series.label)
+        panel.bar(position, series.mean.value, color=look["color"], alpha=0.35)
+        panel.errorbar(position, series.mean.value, np.nan_to_num(series.mean.half_width), capsize=3, **look)
+        panel.set_xticks([])
+    return panels.figure
+
+
+def _cdf(group: Group, throughput: bool = False) -> Figure:
+    """The distribution of the SE, or of the throughput, over all UEs and setups."""
+    what = "throughput (Mbit/s)" if throughput else "SE (bit/s/Hz)"
+    panels = _Panels(group.series, f"{group.link.capitalize()} {what}", "Share of UEs (CDF)")
+    for number, series in enumerate(group.series):
+        levels = np.linspace(0, 1, min(series.se.size, _MOST_CDF_STEPS) + 1)
+        values = np.quantile(series.se, levels, method="inverted_cdf")
         if throughput:
-            yield f"{series[0].key.link}_throughput_cdf{suffix}", _cdf(series, throughput=True)
-        if not results.swept:
-            yield f"{series[0].key.link}_mean_se", _bars(series)
-        yield f"{series[0].key.link}_cdf{suffix}", _cdf(series)
+            values = values * (series.hertz / 1e6)
+        # Each curve's markers start at another level, so that those of close curves do not hide each other.
+        stride = max(len(levels) // _CDF_MARKERS, 1)
+        start = stride * (number % _CDF_MARKERS + 1) // (_CDF_MARKERS + 1)
+        look = panels.look(series)
+        panels.panel(series).plot(values, levels, drawstyle="steps-post", markevery=(start, stride), **look)
+    panels.first.set(ylim=(0, 1), xlim=(0, None))
+    return panels.figure

@@ -11,7 +11,13 @@ _RESAMPLES = 400
 
 
 class Interval(NamedTuple):
-    """`low` and `high` are NaN where there is one setup only."""
+    """An estimate and its 95 % confidence interval.
+
+    Attributes:
+        value: the estimate; NaN if it is unknown.
+        low: the interval's lower end; NaN where there is one setup only.
+        high: its upper end, likewise.
+    """
 
     value: float
     low: float
@@ -19,32 +25,45 @@ class Interval(NamedTuple):
 
     @property
     def half_width(self) -> float:
+        """(high − low) / 2, the figure that the summary prints after ±."""
         return (self.high - self.low) / 2
 
 
+UNKNOWN = Interval(math.nan, math.nan, math.nan)
+
+
 def mean_interval(per_setup: Array) -> Interval:
-    """Student's t interval."""
+    """The mean of `per_setup` `[S]`, with Student's t interval."""
     from scipy.special import stdtrit  # slow to load, and not needed for --help
 
     count = len(per_setup)
     mean = float(per_setup.mean())
-    half = float(stdtrit(count - 1, 0.975) * per_setup.std(ddof=1) / count**0.5) if count > 1 else math.nan
-    return Interval(mean, mean - half, mean + half)
+    if count == 1:
+        return Interval(mean, math.nan, math.nan)
+    quantile = stdtrit(count - 1, 0.975)
+    half_width = float(quantile * per_setup.std(ddof=1) / count**0.5)
+    return Interval(mean, mean - half_width, mean + half_width)
 
 
 def gain_interval(per_setup: Array, reference: Array) -> Interval:
-    """100 (mean / mean of the reference − 1) for paired values, by the delta method."""
+    """100 (mean of `per_setup` / mean of `reference` − 1) for paired values `[S]`, by the delta method."""
     if reference.mean() == 0:
-        return Interval(math.nan, math.nan, math.nan)
+        return UNKNOWN
     ratio = per_setup.mean() / reference.mean()
-    return mean_interval(100 * (ratio - 1 + (per_setup - ratio * reference) / reference.mean()))
+    influence = (per_setup - ratio * reference) / reference.mean()  # each setup's pull on the ratio; its mean is 0
+    return mean_interval(100 * (ratio - 1 + influence))
 
 
 def percentile_interval(se: Array, percent: float) -> Interval:
-    """A percentile of all UEs' SE `[setup, UE]`, with a bootstrap over the setups."""
+    """A percentile of all UEs' SE `[S, K]`, with a bootstrap over the setups."""
     value = float(np.percentile(se, percent))
-    generator = np.random.default_rng(0)
-    if len(se) == 1:
+    setups = len(se)
+    if setups == 1:
         return Interval(value, math.nan, math.nan)
-    resampled = [np.percentile(se[generator.integers(len(se), size=len(se))], percent) for _ in range(_RESAMPLES)]
-    return Interval(value, *map(float, np.percentile(resampled, (2.5, 97.5))))
+    generator = np.random.default_rng(0)
+    resampled = []
+    for _ in range(_RESAMPLES):
+        drawn = generator.integers(setups, size=setups)
+        resampled.append(np.percentile(se[drawn], percent))
+    low, high = np.percentile(resampled, (2.5, 97.5))
+    return Interval(value, float(low), float(high))

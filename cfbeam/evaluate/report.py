@@ -12,47 +12,64 @@ from cfbeam._commands.assembly.modules import Choice
 from cfbeam._commands.assembly.networks import Drop
 from cfbeam.evaluate.board import Board
 from cfbeam.evaluate.figures import as_card, network_map, se_figures
+from cfbeam.evaluate.paths import channel_names
 from cfbeam.evaluate.plan import Plan
 from cfbeam.evaluate.results import Results
+from cfbeam.evaluate.study import Point
 from cfbeam.evaluate.styles import STYLE
 from cfbeam.evaluate.summary import format_latex, format_summary
 from cfbeam.evaluate.tables import write_tables
 from cfbeam.io.export import save_setups
 from cfbeam.io.files import atomic_file, write_text
 
-_PINNED = 4
+_PINNED_FIGURES = 4
 
 
 def write_report(plan: Plan, results: Results, board: Board) -> list[str]:
-    """Returns the TensorBoard tags of the figures to lead with."""
+    """Write the tables, the figures and the rest of the board. Returns the tags of the figures to lead with."""
     write_tables(results)
     write_text(results.folder / "summary.tex", format_latex(results))
-    networks = plan.networks
-    writer = board.writer()
-    tags = []
-    with matplotlib.rc_context(STYLE):
-        for name, figure in se_figures(results, plan.study.shared_time):
-            tags.append(_save(figure, results.folder / "figures", name, writer))
-        setup = Drop(networks, networks.points[-1], 0, plan.stream).unassigned(networks.channels[0])
-        _save(network_map(setup), results.folder / "figures", "network", writer)
-    scenario = "\n".join(f"{name}: {value}" for name, value in vars(networks.points[0]).items())
-    texts = {} if networks.file else {"scenario of the first point": scenario}
-    texts |= {"parameters": plan.options.to_yaml(), "summary": "\n".join([format_summary(results), *results.notes])}
-    for tag, text in texts.items():
-        writer.add_text(tag, textwrap.indent(text, "    "))  # a code block, in which nothing is markup
+    tags = _write_figures(plan, results, board.writer())
+    _log_texts(plan, results, board.writer())
     board.finish(results)
     if plan.options.export_mat:
         _export_setups(plan, results.folder / "mat")
-    return tags[:_PINNED]
+    return tags[:_PINNED_FIGURES]
+
+
+def _write_figures(plan: Plan, results: Results, writer: SummaryWriter) -> list[str]:
+    """Returns the TensorBoard tags of the SE figures."""
+    folder = results.folder / "figures"
+    networks = plan.networks
+    tags = []
+    with matplotlib.rc_context(STYLE):
+        for name, figure in se_figures(results, plan.study.shared_time):
+            tags.append(_save(figure, folder, name, writer))
+        setup = Drop(networks, networks.points[-1], 0, plan.stream).unassigned(networks.channels[0])
+        _save(network_map(setup), folder, "network", writer)
+    return tags
 
 
 def _save(figure: Figure, folder: Path, name: str, writer: SummaryWriter) -> str:
+    """Save a figure as PNG and PDF and in TensorBoard. Returns its tag there."""
     folder.mkdir(exist_ok=True)
-    for form in ("png", "pdf"):
-        with atomic_file(folder / f"{name}.{form}") as file:
-            figure.savefig(file, format=form, dpi=200)
-    writer.add_image(f"figures/{name}", as_card(figure), dataformats="HWC")
-    return f"figures/{name}"
+    for extension in ("png", "pdf"):
+        with atomic_file(folder / f"{name}.{extension}") as file:
+            figure.savefig(file, format=extension, dpi=200)
+    tag = f"figures/{name}"
+    writer.add_image(tag, as_card(figure), dataformats="HWC")
+    return tag
+
+
+def _log_texts(plan: Plan, results: Results, writer: SummaryWriter) -> None:
+    texts = {}
+    if not plan.networks.file:
+        parameters = vars(plan.networks.points[0])
+        texts["scenario of the first point"] = "\n".join(f"{name}: {value}" for name, value in parameters.items())
+    texts["parameters"] = plan.options.to_yaml()
+    texts["summary"] = "\n".join([format_summary(results), *results.notes])
+    for tag, text in texts.items():
+        writer.add_text(tag, textwrap.indent(text, "    "))  # a code block, in which nothing is markup
 
 
 @torch.no_grad()
@@ -64,11 +81,17 @@ def _export_setups(plan: Plan, folder: Path) -> None:
     first = Choice(
         pilot_assignment=next(iter(options.pilot_assignment), None), clustering=next(iter(options.clustering), None)
     )
-    rules = [rule and rule.cpu() for rule in plan.modules.rules(first)]
+    pilot_rule, cluster_rule = (rule and rule.cpu() for rule in plan.modules.rules(first))
+    in_file_names = channel_names(plan.study)
     for scenario, point in zip(networks.points, plan.study.points, strict=True):
-        size = "M{}_K{}_N{}_P{}".format(*point.sizes) + "".join(f"_{name}{x:.12g}" for name, x in point.values.items())
         for index in range(plan.setups):
             drop = Drop(networks, scenario, index, plan.stream)
             for name in networks.channels:
-                setup = drop.channel(name).restrict(drop.setup(name, rules[0], rules[1], options.link[0]))
-                save_setups(setup.normalized(), folder / f"{size}_{name}_setup{index}.mat")
+                setup = drop.channel(name).restrict(drop.setup(name, pilot_rule, cluster_rule, options.link[0]))
+                save_setups(setup.normalized(), folder / f"{_point_name(point)}_{in_file_names[name]}_setup{index}.mat")
+
+
+def _point_name(point: Point) -> str:
+    aps, ues, antennas, pilots = point.sizes
+    swept = "".join(f"_{name}{value:.12g}" for name, value in point.values.items())
+    return f"M{aps}_K{ues}_N{antennas}_P{pilots}{swept}"

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,176 +11,185 @@ import numpy as np
 from cfbeam._commands.options.common import SIZES
 from cfbeam.combiners.cost import Cost
 from cfbeam.errors import InputError
-from cfbeam.evaluate.intervals import Array, Interval, gain_interval, mean_interval, percentile_interval
+from cfbeam.evaluate.intervals import UNKNOWN, Array, gain_interval, mean_interval, percentile_interval
 from cfbeam.evaluate.remarks import remarks
+from cfbeam.evaluate.series import Key, Series, distinct
 from cfbeam.evaluate.store import Numbers, Store
 from cfbeam.evaluate.study import Curve, Study
-
-_UNKNOWN = Interval(math.nan, math.nan, math.nan)
-
-
-class Key(NamedTuple):
-    aps: int
-    ues: int
-    antennas: int
-    pilots: int
-    channel: str
-    scheme: str
-    link: str
-
-
-@dataclass(frozen=True)
-class Series:
-    """One curve at one point: a scheme with its settings, on one channel and link.
-
-    Attributes:
-        key: its sizes, channel, scheme and link.
-        se: `[setup, UE]` in bit/s/Hz.
-        mean: the mean SE per UE, as (value, low, high) like the next four.
-        sum: the sum SE per setup.
-        p5: the 5th percentile over all UEs.
-        gain: the paired gain in mean SE over the reference in percent; NaN if there is none.
-        cost: the mean over the setups.
-        double_setups: how many setups ran in complex128.
-        worst: the worst UE's SE, averaged over the setups.
-        settings: its value of everything else that varies in the run; None where that does not apply.
-        variant: the settings that tell it from the scheme's other curves, as text.
-        watts: `[setup, UE]`, the uplink data power, or the mean power radiated for the UE on the downlink.
-        ap_power: `[setup, AP]` in watts on the downlink, else NaN.
-        hertz: what turns SE into throughput in bit/s.
-        fairness: Jain's index of the UEs' SE, averaged over the setups.
-        seconds: the median time per setup of this scheme alone, for the links that ran together.
-        gap: the largest gap of a certified optimum, else NaN.
-        is_reference: whether gains are relative to this series.
-    """
-
-    key: Key
-    se: Array
-    mean: Interval
-    sum: Interval
-    p5: Interval
-    gain: Interval
-    cost: Cost
-    double_setups: int
-    worst: Interval = _UNKNOWN
-    settings: dict[str, Any] = field(default_factory=dict)
-    variant: tuple[str, ...] = ()
-    watts: Array | None = None
-    ap_power: Array | None = None
-    hertz: float = math.nan
-    fairness: float = math.nan
-    seconds: float = math.nan
-    gap: float = math.nan
-    is_reference: bool = False
-
-    @property
-    def label(self) -> str:
-        """The scheme and its variant."""
-        return ", ".join((self.key.scheme, *self.variant))
-
-    def value(self, name: str) -> Any:
-        """A field of `key`, or one of `settings`."""
-        return getattr(self.key, name) if name in Key._fields else self.settings[name]
 
 
 @dataclass(frozen=True)
 class Results:
-    """What `evaluate` returns: the run's folder, every series, and the notes that the command prints."""
+    """What `evaluate` and `load_results` return.
+
+    Attributes:
+        folder: the run's folder, which holds its tables and figures.
+        series: a `Series` for each curve at each point, in the order of `summary.csv`.
+        notes: the notes and warnings that the command prints.
+        reference: what the gains are relative to, as text; "" if there are no gains.
+        swept: the names of the sizes and parameters that take several values.
+    """
 
     folder: Path
     series: list[Series]
     notes: list[str]
-    reference: str = ""  # what the gains are relative to
-    swept: tuple[str, ...] = ()  # the sizes and parameters that were swept
+    reference: str = ""
+    swept: tuple[str, ...] = ()
 
     def select(self, **where: object) -> list[Series]:
-        """The series with these values, as in `select(link="uplink", aps=80, ue_power=0.1)`."""
-        known = (*Key._fields, *(self.series[0].settings if self.series else ()))
-        if strangers := where.keys() - known:
+        """Find the series with these values, as in `select(link="uplink", aps=80, ue_power=0.1)`.
+
+        Args:
+            where: values of the fields of `Series.key`, or of `Series.settings`.
+
+        Returns:
+            The series that have all those values, in the order of `series`.
+
+        Raises:
+            InputError: if a keyword is neither such a field nor a setting of this run.
+        """
+        known = list(Key._fields)
+        if self.series:
+            known += self.series[0].settings
+        strangers = [name for name in where if name not in known]
+        if strangers:
             raise InputError(f"a series has no {', '.join(strangers)}; choose from {', '.join(known)}")
-        return [s for s in self.series if all(s.value(name) == value for name, value in where.items())]
+        return [series for series in self.series if _has_values(series, where)]
 
     def one(self, **where: object) -> Series:
-        """The single series that `select` finds."""
+        """Find the single series with these values.
+
+        Args:
+            where: as for `select`.
+
+        Raises:
+            InputError: if no series or several have them.
+        """
         found = self.select(**where)
         if len(found) != 1:
             raise InputError(f"{where} matches {len(found)} series, not one")
         return found[0]
 
 
-def distinct(series: Sequence[Series], name: str) -> list[Any]:
-    return list(dict.fromkeys(s.value(name) for s in series))
+def _has_values(series: Series, values: dict[str, object]) -> bool:
+    return all(series.value(name) == value for name, value in values.items())
 
 
-def groups(results: Results, names: Sequence[str]) -> Iterator[tuple[str, list[Series]]]:
-    """The series of each link and each combination of the values of `names`, with a suffix that states those."""
-    found: dict[tuple[Any, ...], list[Series]] = {}
-    for s in results.series:
-        found.setdefault((s.key.link, *map(s.value, names)), []).append(s)
-    for (_, *values), series in found.items():
-        yield "".join(f"_{name}{value:.12g}" for name, value in zip(names, values, strict=True)), series
+class Group(NamedTuple):
+    """The series of one link that agree in some swept values, and so belong in one figure."""
+
+    link: str
+    suffix: str  # states those values in a file name or a tag, as in "_aps20"
+    series: list[Series]
 
 
-def sweeps(results: Results) -> Iterator[tuple[str, str, list[Series]]]:
-    """For each link and swept name: that name, a suffix for the other swept values, and the series."""
+def groups(results: Results, names: Sequence[str]) -> list[Group]:
+    """A group for each link and each combination of the values of `names`."""
+    found: dict[tuple[Any, ...], Group] = {}
+    for series in results.series:
+        values = {name: series.value(name) for name in names}
+        key = (series.key.link, *values.values())
+        if key not in found:
+            suffix = "".join(f"_{name}{value:.12g}" for name, value in values.items())
+            found[key] = Group(series.key.link, suffix, [])
+        found[key].series.append(series)
+    return list(found.values())
+
+
+def sweeps(results: Results) -> Iterator[tuple[str, Group]]:
+    """Each swept name, with each group in which it is the only swept value to vary."""
     for name in results.swept:
-        for suffix, series in groups(results, [other for other in results.swept if other != name]):
-            yield name, suffix, series
+        others = [other for other in results.swept if other != name]
+        for group in groups(results, others):
+            yield name, group
 
 
 def collect(study: Study, store: Store) -> Results:
-    series = [_series(study, curve, numbers) for curve, numbers in zip(study.curves, store.numbers, strict=True)]
-    names = (*SIZES, *study.points[0].values)
-    reference = ", ".join(x if isinstance(x, str) else f"{name}={x:g}" for name, x in study.reference.items())
-    swept = tuple(name for name in names if len(distinct(series, name)) > 1)
+    """The results of a study whose store is complete."""
+    series = []
+    for curve, route, numbers in zip(study.curves, study.routes, store.numbers, strict=True):
+        series.append(_series(study, curve, route, numbers))
+    point_names = (*SIZES, *study.points[0].values)
     return Results(
-        store.folder.parent, _with_gains(series, study.reference, names), remarks(study, store), reference, swept
+        folder=store.folder.parent,
+        series=_with_gains(series, study.reference, point_names),
+        notes=remarks(study, store),
+        reference=_describe(study.reference),
+        swept=tuple(name for name in point_names if len(distinct(series, name)) > 1),
     )
 
 
-def _series(study: Study, curve: Curve, numbers: Numbers) -> Series:
+def _describe(reference: dict[str, Any]) -> str:
+    parts = [value if isinstance(value, str) else f"{name}={value:g}" for name, value in reference.items()]
+    return ", ".join(parts)
+
+
+def _series(study: Study, curve: Curve, route: str, numbers: Numbers) -> Series:
     point = study.points[curve.point]
     se = numbers.se
-    timed = numbers.seconds[~np.isnan(numbers.seconds)]
-    spread = se.shape[1] * np.square(se).sum(1)
+    double_setups = numbers.double.sum()
     return Series(
-        Key(*point.sizes, curve.channel, curve.scheme, curve.link),
-        se,
-        mean_interval(se.mean(1)),
-        mean_interval(se.sum(1)),
-        percentile_interval(se, 5),
-        _UNKNOWN,
-        Cost.of(numbers.cost.mean(0)),
-        int(numbers.double.sum()),
+        key=Key(*point.sizes, curve.channel, curve.scheme, curve.link),
+        se=se,
+        mean=mean_interval(se.mean(1)),
+        sum=mean_interval(se.sum(1)),
+        p5=percentile_interval(se, 5),
+        gain=UNKNOWN,
+        cost=Cost.of(numbers.cost.mean(0)),
+        double_setups=None if math.isnan(double_setups) else int(double_setups),
         worst=mean_interval(se.min(1)),
         settings=study.settings(curve),
         variant=study.variant(curve),
         watts=numbers.watts,
         ap_power=numbers.ap_power,
         hertz=point.hertz,
-        fairness=float(np.divide(se.sum(1) ** 2, spread, out=np.ones_like(spread), where=spread > 0).mean()),
-        seconds=float(np.median(timed)) if len(timed) else math.nan,
+        fairness=_jain_index(se),
+        seconds=_median_of_known(numbers.seconds),
         gap=float(numbers.gap.max()),
+        channel_title=study.titles[curve.channel],
+        route=route,
     )
 
 
-def _with_gains(series: list[Series], reference: dict[str, Any], point_names: Sequence[str]) -> list[Series]:
-    """A series' reference has the reference's values, and agrees with it in as much else as applies to both."""
-    fixed = [name for name in (*point_names, "channel", "scheme", "link") if name not in reference]
-    candidates: dict[tuple[Any, ...], list[Series]] = {}
-    for s in series:
-        if reference and all(s.value(name) in (value, None) for name, value in reference.items()):
-            candidates.setdefault(tuple(map(s.value, fixed)), []).append(s)
+def _jain_index(se: Array) -> float:
+    """The mean over the setups of `se` `[S, K]`. A setup in which every SE is 0 counts as fair."""
+    numerator = se.sum(1) ** 2
+    denominator = se.shape[1] * np.square(se).sum(1)
+    per_setup = np.divide(numerator, denominator, out=np.ones_like(denominator), where=denominator > 0)
+    return float(per_setup.mean())
 
-    def compared(s: Series) -> Series:
-        others = candidates.get(tuple(map(s.value, fixed)))
-        if not others:
-            return s
-        base = (
-            s
-            if any(s is other for other in others)
-            else max(others, key=lambda other: sum(other.settings[name] == x for name, x in s.settings.items()))
-        )
-        return replace(s, gain=gain_interval(s.se.mean(1), base.se.mean(1)), is_reference=base is s)
 
-    return list(map(compared, series))
+def _median_of_known(values: Array) -> float:
+    known = values[~np.isnan(values)]
+    return float(np.median(known)) if len(known) else math.nan
+
+
+def _with_gains(all_series: list[Series], reference: dict[str, Any], point_names: Sequence[str]) -> list[Series]:
+    """A series' baseline has the values of `reference`, and agrees with the series in as much else as it can."""
+    if not reference:
+        return all_series
+    shared_names = [name for name in (*point_names, "channel", "scheme", "link") if name not in reference]
+
+    def shared_values(series: Series) -> tuple[Any, ...]:
+        return tuple(series.value(name) for name in shared_names)
+
+    baselines: dict[tuple[Any, ...], list[Series]] = {}
+    for series in all_series:
+        # None marks a setting that does not apply to this series, which then fits any value.
+        if all(series.value(name) in (value, None) for name, value in reference.items()):
+            baselines.setdefault(shared_values(series), []).append(series)
+    return [_compared(series, baselines.get(shared_values(series), [])) for series in all_series]
+
+
+def _compared(series: Series, baselines: list[Series]) -> Series:
+    """`series` with its gain over the one among `baselines` that is most like it."""
+
+    def likeness(other: Series) -> tuple[bool, int]:
+        equal_settings = sum(other.settings[name] == value for name, value in series.settings.items())
+        return other is series, equal_settings
+
+    if not baselines:
+        return series
+    baseline = max(baselines, key=likeness)
+    gain = gain_interval(series.se.mean(1), baseline.se.mean(1))
+    return replace(series, gain=gain, is_reference=baseline is series)

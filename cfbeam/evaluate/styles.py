@@ -1,9 +1,12 @@
 """How schemes, channels and swept values are shown. Curves can be told apart in greyscale too."""
 
-from collections.abc import Sequence
-from typing import Any
+import itertools
+import textwrap
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
-from cfbeam.evaluate.results import Series, distinct
+from cfbeam.evaluate.series import Series, distinct
 
 STYLE: dict[Any, Any] = {
     "font.size": 9,
@@ -17,42 +20,49 @@ STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # users' names are plain text
     "text.usetex": False,
 }
-# Label, colour, marker and line.
+
+
+class _Look(NamedTuple):
+    label: str
+    colour: str
+    marker: str
+    line: str
+
+
 _SCHEMES = {
-    "c-mmse": ("C-MMSE", "#000000", "s", "-"),
-    "l-mmse": ("L-MMSE", "#0072B2", "o", "--"),
-    "gsli-mmse": ("GSLI-MMSE", "#D55E00", "^", "-."),
-    "team-mmse": ("Team MMSE", "#009E73", "D", "-"),
-    "fixed-alpha": ("Fixed α", "#E69F00", "x", "--"),
-    "learned": ("Learned", "#CC79A7", "*", ":"),
-    "mr": ("MR", "#888888", "v", ":"),
-    "obe": ("OBE", "#882255", "P", "-."),
-    "l-rzf": ("Local RZF", "#999933", "<", ":"),
-    "lp-mmse": ("LP-MMSE", "#56B4E9", ">", "-."),
-    "p-mmse": ("P-MMSE", "#AA4499", "p", "--"),
-    "p-rzf": ("P-RZF", "#44AA99", "h", ":"),
-    "c-mr": ("Centralised MR", "#8C564B", "d", "-"),
-    "c-obe": ("Centralised OBE", "#332288", "H", "-"),
-    "l-obe": ("Local OBE", "#CC6677", "+", ":"),
-    "fzf": ("Full-pilot ZF", "#117733", "<", "--"),
-    "ppzf": ("Protective partial ZF", "#DDAA33", ">", "-."),
-    "small-cell": ("Small cells", "#CC3311", "s", "--"),
-    "mrt": ("MRT", "#BBBBBB", "1", ":"),
-    "zf": ("ZF", "#33BBEE", "<", "--"),
-    "rzf": ("RZF", "#009988", ">", "-."),
-    "olp": ("OLP", "#004488", "D", "-"),
-    "wmmse": ("WMMSE", "#997700", "p", "-"),
-    "learned-olp": ("Learned OLP", "#EE3377", "*", ":"),
-    "learned-wmmse": ("Learned WMMSE", "#EE7733", "x", ":"),
+    "c-mmse": _Look("C-MMSE", "#000000", "s", "-"),
+    "l-mmse": _Look("L-MMSE", "#0072B2", "o", "--"),
+    "gsli-mmse": _Look("GSLI-MMSE", "#D55E00", "^", "-."),
+    "team-mmse": _Look("Team MMSE", "#009E73", "D", "-"),
+    "fixed-alpha": _Look("Fixed α", "#E69F00", "x", "--"),
+    "learned": _Look("Learned", "#CC79A7", "*", ":"),
+    "mr": _Look("MR", "#888888", "v", ":"),
+    "obe": _Look("OBE", "#882255", "P", "-."),
+    "l-rzf": _Look("Local RZF", "#999933", "<", ":"),
+    "lp-mmse": _Look("LP-MMSE", "#56B4E9", ">", "-."),
+    "p-mmse": _Look("P-MMSE", "#AA4499", "p", "--"),
+    "p-rzf": _Look("P-RZF", "#44AA99", "h", ":"),
+    "c-mr": _Look("Centralised MR", "#8C564B", "d", "-"),
+    "c-obe": _Look("Centralised OBE", "#332288", "H", "-"),
+    "l-obe": _Look("Local OBE", "#CC6677", "+", ":"),
+    "fzf": _Look("Full-pilot ZF", "#117733", "<", "--"),
+    "ppzf": _Look("Protective partial ZF", "#DDAA33", ">", "-."),
+    "small-cell": _Look("Small cells", "#CC3311", "s", "--"),
+    "mrt": _Look("MRT", "#BBBBBB", "1", ":"),
+    "zf": _Look("ZF", "#33BBEE", "<", "--"),
+    "rzf": _Look("RZF", "#009988", ">", "-."),
+    "olp": _Look("OLP", "#004488", "D", "-"),
+    "wmmse": _Look("WMMSE", "#997700", "p", "-"),
+    "learned-olp": _Look("Learned OLP", "#EE3377", "*", ":"),
+    "learned-wmmse": _Look("Learned WMMSE", "#EE7733", "x", ":"),
 }
-_OTHERS = (("#7B2FBE", "X", "--"), ("#8C510A", "+", "-."), ("#66A61E", "1", ":"), ("#332288", "2", "-"))
-CHANNELS = {
-    "rician-fixed": "Rician, fixed phase",
-    "rician-random": "Rician, random phase",
-    "rayleigh": "Rayleigh",
-    "samples": "Channel samples",
-    "snapshots": "Snapshots",
-}
+# Users' schemes take these in turn, under their own names.
+_SPARE_LOOKS = (
+    _Look("", "#7B2FBE", "X", "--"),
+    _Look("", "#8C510A", "+", "-."),
+    _Look("", "#66A61E", "1", ":"),
+    _Look("", "#332288", "2", "-"),
+)
 _AXES = {
     "aps": "APs, M",
     "ues": "UEs, K",
@@ -75,37 +85,73 @@ _AXES = {
     "shadowing_distance": "Shadowing distance (m)",
     "angular_spread": "Angular spread (degrees)",
 }
-_LINES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)))
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#E69F00", "#56B4E9", "#882255")
+_VARIANT_LINES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)))
+_VARIANT_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#E69F00", "#56B4E9", "#882255")
+_LONGEST_NAME = 35  # characters in a legend
 
 
 def axis_label(name: str) -> str:
-    return _AXES.get(name) or name.replace("_db", " (dB)").replace("_", " ").capitalize().replace("(db)", "(dB)")
+    """The label for a swept size or parameter."""
+    if name in _AXES:
+        return _AXES[name]
+    return name.replace("_", " ").capitalize().replace(" db", " (dB)")
 
 
-def _short(text: str) -> str:
-    return text if len(text) < 36 else f"…{text[-34:]}"
+def panel_titles(all_series: Sequence[Series], width: int) -> dict[str, str]:
+    """By channel, in lines of `width` characters. Channels that share a title, as a subclass may, add their names."""
+    titles = {series.key.channel: series.channel_title or series.key.channel for series in all_series}
+    short_names = _shortened(titles)
+    shown = {}
+    for channel, title in titles.items():
+        lines = textwrap.wrap(title, width)
+        if list(titles.values()).count(title) > 1:
+            lines += textwrap.wrap(f"({short_names[channel]})", width)
+        shown[channel] = "\n".join(lines)
+    return shown
 
 
-def looks(series: Sequence[Series]) -> dict[str, dict[str, Any]]:
-    """By label. The scheme sets colour and marker. Variants differ in their line, and for one scheme in colour."""
-    schemes = distinct(series, "scheme")
-    found = {}
-    others = [name for name in schemes if name.lower() not in _SCHEMES]
-    variants = list(dict.fromkeys(s.variant for s in series))
-    for s in series:
-        scheme = s.key.scheme
-        at = variants.index(s.variant)
-        name, colour, marker, line = _SCHEMES.get(scheme.lower()) or (
-            _short(scheme),
-            *_OTHERS[others.index(scheme) % len(_OTHERS)],
-        )
-        colour = _COLOURS[at % len(_COLOURS)] if len(schemes) == 1 and len(variants) > 1 else colour
-        found[s.label] = {
-            "label": ", ".join((name, *map(_short, s.variant))),
+def looks(all_series: Sequence[Series]) -> dict[str, dict[str, Any]]:
+    """Matplotlib's keywords for a line, by `Series.label`.
+
+    The scheme sets the colour and the marker. Variants differ in their line, and in colour if there is one scheme only.
+    """
+    scheme_looks = _scheme_looks(distinct(all_series, "scheme"))
+    variants = list(dict.fromkeys(series.variant for series in all_series))
+    short_settings = _shortened(setting for variant in variants for setting in variant)
+    keywords = {}
+    for series in all_series:
+        look = scheme_looks[series.key.scheme]
+        number = variants.index(series.variant)
+        colour = look.colour
+        line: Any = look.line
+        if len(variants) > 1:
+            line = _VARIANT_LINES[number % len(_VARIANT_LINES)]
+            if len(scheme_looks) == 1:
+                colour = _VARIANT_COLOURS[number % len(_VARIANT_COLOURS)]
+        settings = [short_settings[setting] for setting in series.variant]
+        keywords[series.label] = {
+            "label": ", ".join([look.label, *settings]),
             "color": colour,
-            "marker": marker,
-            "linestyle": _LINES[at % len(_LINES)] if len(variants) > 1 else line,
-            "markerfacecolor": colour if at % 2 else "white",
+            "marker": look.marker,
+            "linestyle": line,
+            "markerfacecolor": colour if number % 2 else "white",
         }
+    return keywords
+
+
+def _scheme_looks(schemes: list[str]) -> dict[str, _Look]:
+    found = {name: _SCHEMES[name.lower()] for name in schemes if name.lower() in _SCHEMES}
+    others = [name for name in schemes if name not in found]
+    labels = _shortened(others)
+    for name, spare in zip(others, itertools.cycle(_SPARE_LOOKS)):
+        found[name] = spare._replace(label=labels[name])
     return found
+
+
+def _shortened(names: Iterable[str]) -> dict[str, str]:
+    """Long names cut to their ends, unless that would make two of them look alike."""
+    ends = {}
+    for name in names:
+        ends[name] = name if len(name) <= _LONGEST_NAME else "…" + name[1 - _LONGEST_NAME :]
+    counts = Counter(ends.values())
+    return {name: end if counts[end] == 1 else name for name, end in ends.items()}

@@ -1,16 +1,16 @@
 """The summary for people: as aligned text, and as a LaTeX table."""
 
 import itertools
-import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 from cfbeam._commands.options.common import CHOICES
-from cfbeam.evaluate.intervals import Interval
-from cfbeam.evaluate.results import Results, Series
+from cfbeam.evaluate.quantities import Shown, quantities_in
+from cfbeam.evaluate.results import Results
+from cfbeam.evaluate.series import Series
 
-_NAMES = 3  # columns of text before the numbers
-_LATEX = {
+_LATEX_ESCAPES = {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",
@@ -18,122 +18,111 @@ _LATEX = {
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
     "±": r"$\pm$",
+    "\n": " ",
+    "\r": " ",
+    **{mark: "\\" + mark for mark in "&%$#_{}"},
+    **{mark: "{" + mark + "}" for mark in "[]*"},  # after \\ or a rule, LaTeX would take these for its arguments
 }
-_LATEX |= {mark: f"\\{mark}" for mark in "&%$#_{}"} | {mark: f"{{{mark}}}" for mark in "[]*"}
 
 
-def _with_error(interval: Interval, form: str) -> str:
-    if math.isnan(interval.value):
-        return ""
-    error = "" if math.isnan(interval.low) else f" ± {interval.half_width:{form.lstrip('+')}}"
-    return f"{interval.value:{form}}{error}"
+class _Column(NamedTuple):
+    header: str
+    cell: Callable[[Series], str]
+    is_name: bool  # names are flush left, and numbers flush right
 
 
-def _count(value: float | None) -> str:
-    if value is None:
-        return "?"
-    power = min(int(math.log10(max(value, 1))) // 3, 4)
-    return f"{value / 1000**power:.3g}{' kMGT'[power]}".strip()
-
-
-def _milliseconds(seconds: float) -> str:
-    return "?" if math.isnan(seconds) else f"{1000 * seconds:.3g}" if seconds < 0.9 else f"{1000 * seconds:.0f}"
-
-
-def _points(results: Results) -> Iterator[tuple[str, list[Series]]]:
-    def title(s: Series) -> str:
-        swept = "".join(f", {name}={x:.12g}" for name, x in s.settings.items() if name not in CHOICES)
-        return "M={}, K={}, N={}, tau_p={}".format(*s.key[:4]) + swept
-
-    return ((name, list(group)) for name, group in itertools.groupby(results.series, title))
-
-
-def _se_rows(results: Results, series: list[Series]) -> list[list[str]]:
-    gains = any(not math.isnan(s.gain.value) for s in results.series)
-    rows = [
-        [
-            "link",
-            "channel",
-            "scheme",
-            "mean",
-            "sum",
-            "5th percentile",
-            "worst UE",
-            *[f"over {results.reference}, %"] * gains,
-            "Mbit/s",
-            "5th, Mbit/s",
-            "Jain",
-        ]
-    ]
-    for s in series:
-        figures = (
-            _with_error(s.mean, ".3f"),
-            _with_error(s.sum, ".1f"),
-            _with_error(s.p5, ".3f"),
-            _with_error(s.worst, ".3f"),
-        )
-        gain = ["" if s.is_reference else _with_error(s.gain, "+.1f")] * gains
-        rates = (f"{x.value * s.hertz / 1e6:.2f}" for x in (s.mean, s.p5))
-        rows.append([s.key.link, s.key.channel, s.label, *figures, *gain, *rates, f"{s.fairness:.3f}"])
-    return rows
-
-
-def _aligned(rows: Sequence[Sequence[str]], names: int) -> list[str]:
-    """Columns of equal width: the first `names` flush left, the numbers flush right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    pads = [str.ljust] * names + [str.rjust] * (len(widths) - names)
-    return [
-        "  ".join(pad(cell, width) for pad, cell, width in zip(pads, row, widths, strict=True)).rstrip() for row in rows
-    ]
+_LINK = _Column("link", lambda series: series.key.link, is_name=True)
+_CHANNEL = _Column("channel", lambda series: series.key.channel, is_name=True)
+_SCHEME = _Column("scheme", lambda series: series.label, is_name=True)
 
 
 def format_summary(results: Results) -> str:
-    lines = []
+    """For each point, a table of every series' SE and a table of every scheme's cost."""
+    se_columns = [_LINK, _CHANNEL, _SCHEME, *_number_columns(results, Shown.SUMMARY)]
+    cost_columns = [_SCHEME, *_number_columns(results, Shown.COSTS)]
     setups = len(results.series[0].se)
-    intervals = f"{setups} setups, with 95 % intervals" if setups > 1 else "1 setup, so no intervals"
-    for title, series in _points(results):
-        first: dict[str, Series] = {}
-        for s in series:
-            first.setdefault(s.label, s)
-        costs = [["scheme", "ms per setup", "multiplications per block", "fronthaul per block", "fronthaul per setup"]]
-        costs += [[label, _milliseconds(s.seconds), *map(_count, s.cost)] for label, s in first.items()]
-        lines += [
-            "",
-            f"{title}: SE in bit/s/Hz over {intervals}; throughput over {series[0].hertz / 1e6:g} MHz",
-            *_aligned(_se_rows(results, series), _NAMES),
-        ]
-        lines += ["", *_aligned(costs, names=1)]
+    sample = f"{setups} setups, with 95 % intervals" if setups > 1 else "1 setup, so no intervals"
+    lines = []
+    for title, at_point in _points(results):
+        megahertz = at_point[0].hertz / 1e6
+        lines.append("")
+        lines.append(f"{title}: SE in bit/s/Hz over {sample}; throughput over {megahertz:g} MHz")
+        lines += _aligned(se_columns, at_point)
+        lines.append("")
+        lines += _aligned(cost_columns, _first_of_each_label(at_point))
     return "\n".join(lines)
-
-
-def _escaped(text: str) -> str:
-    return re.sub("-(?=-)", "-{}", "".join(_LATEX.get(mark, mark) for mark in text))
 
 
 def format_latex(results: Results) -> str:
     """One booktabs tabular, with a block for each point."""
-
-    def line(cells: list[str], names: int) -> str:
-        numbers = (_escaped(cell).replace("-", "$-$") for cell in cells[names:])
-        return " & ".join([*map(_escaped, cells[:names]), *numbers]) + r" \\"
-
-    body = []
-    for title, series in _points(results):
-        header, *rows = _se_rows(results, series)
-        body += [r"\midrule", rf"\multicolumn{{{len(header) + 1}}}{{l}}{{{_escaped(title)}}} \\"]
-        body += [line([*row, _milliseconds(s.seconds)], _NAMES) for row, s in zip(rows, series, strict=True)]
-    top = [
+    columns = [_LINK, _CHANNEL, _SCHEME, *_number_columns(results, Shown.LATEX)]
+    alignment = "".join("l" if column.is_name else "r" for column in columns)
+    lines = [
         r"% Needs \usepackage{booktabs}. SE in bit/s/Hz, with 95 % intervals.",
-        rf"\begin{{tabular}}{{{'l' * _NAMES}{'r' * (len(header) + 1 - _NAMES)}}}",
+        rf"\begin{{tabular}}{{{alignment}}}",
+        r"\toprule",
+        _latex_row([_escaped(column.header) for column in columns]),
     ]
-    return "\n".join(
-        [
-            *top,
-            r"\toprule",
-            line([*header, "ms per setup"], len(header) + 1),
-            *body,
-            r"\bottomrule",
-            r"\end{tabular}",
-            "",
-        ]
-    )
+    for title, at_point in _points(results):
+        lines.append(r"\midrule")
+        lines.append(_latex_row([rf"\multicolumn{{{len(columns)}}}{{l}}{{{_escaped(title)}}}"]))
+        for series in at_point:
+            lines.append(_latex_row([_latex_cell(column, series) for column in columns]))
+    lines.append(r"\bottomrule")
+    lines.append(r"\end{tabular}")
+    return "\n".join(lines) + "\n"
+
+
+def _number_columns(results: Results, place: Shown) -> list[_Column]:
+    columns = []
+    for quantity in quantities_in(place, results.series):
+        header = quantity.header.format(reference=results.reference)
+        columns.append(_Column(header, quantity.cell, is_name=False))
+    return columns
+
+
+def _points(results: Results) -> Iterator[tuple[str, list[Series]]]:
+    """Each point's title and series."""
+    for title, at_point in itertools.groupby(results.series, _point_title):
+        yield title, list(at_point)
+
+
+def _point_title(series: Series) -> str:
+    key = series.key
+    parts = [f"M={key.aps}", f"K={key.ues}", f"N={key.antennas}", f"tau_p={key.pilots}"]
+    for name, value in series.settings.items():
+        if name not in CHOICES:
+            parts.append(f"{name}={value:.12g}")
+    return ", ".join(parts)
+
+
+def _first_of_each_label(all_series: list[Series]) -> list[Series]:
+    first: dict[str, Series] = {}
+    for series in all_series:
+        first.setdefault(series.label, series)
+    return list(first.values())
+
+
+def _aligned(columns: list[_Column], all_series: list[Series]) -> list[str]:
+    """The lines of a table with a header and a row for each series."""
+    padded_columns = []
+    for column in columns:
+        cells = [column.header, *map(column.cell, all_series)]
+        width = max(map(len, cells))
+        pad = str.ljust if column.is_name else str.rjust
+        padded_columns.append([pad(cell, width) for cell in cells])
+    return ["  ".join(row).rstrip() for row in zip(*padded_columns, strict=True)]
+
+
+def _latex_row(cells: list[str]) -> str:
+    return " & ".join(cells) + r" \\"
+
+
+def _latex_cell(column: _Column, series: Series) -> str:
+    text = _escaped(column.cell(series))
+    return text if column.is_name else text.replace("-", "$-$")
+
+
+def _escaped(text: str) -> str:
+    escaped = "".join(_LATEX_ESCAPES.get(mark, mark) for mark in text)
+    return re.sub("-(?=-)", "-{}", escaped)  # or two hyphens would become a dash

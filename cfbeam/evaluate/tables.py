@@ -1,87 +1,117 @@
-"""Results as CSV and as a MATLAB file."""
+"""Results as CSV and as a MATLAB file. A row is a dictionary, whose keys are the header."""
 
 import csv
 import io
-import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.io
 
-from cfbeam.combiners.cost import Cost
-from cfbeam.evaluate.results import Key, Results, Series
+from cfbeam.evaluate.intervals import Array
+from cfbeam.evaluate.quantities import QUANTITIES, Quantity
+from cfbeam.evaluate.results import Results
+from cfbeam.evaluate.series import Series
 from cfbeam.io.files import atomic_file
 
-_FIGURES = {"mean_se": "mean", "sum_se": "sum", "p5_se": "p5", "gain_percent": "gain"}
-_ENDS = ("", "_low", "_high")
-_LATER = (
-    *(f"worst_se{end}" for end in _ENDS),
-    "mean_mbps",
-    "p5_mbps",
-    "jain_fairness",
-    "seconds_per_setup",
-    "largest_gap",
-)
-
-
-def _as_text(values: Iterable[Any]) -> list[Any]:
-    """A spreadsheet would run a name that starts like a formula."""
-    return [f"'{x}" if isinstance(x, str) and x.startswith(("=", "+", "-", "@")) else x for x in values]
-
-
-def _write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    with atomic_file(path) as file:
-        text = io.TextIOWrapper(file, encoding="utf-8", newline="")
-        csv.writer(text, lineterminator="\n").writerows(itertools.chain([header], rows))
-        text.detach()
-
-
-def _cells(numbers: Iterable[float | None]) -> list[str]:
-    return ["" if x is None or math.isnan(x) else f"{x:.8g}" for x in numbers]
-
-
-def _summary_row(s: Series) -> list[object]:
-    first = [*itertools.chain(*(getattr(s, name) for name in _FIGURES.values())), *s.cost]
-    later = [*s.worst, s.mean.value * s.hertz / 1e6, s.p5.value * s.hertz / 1e6, s.fairness, s.seconds, s.gap]
-    return [
-        *_as_text(s.key),
-        len(s.se),
-        *_cells(first),
-        s.double_setups,
-        *_as_text(s.settings.values()),
-        *_cells(later),
-    ]
-
-
-def _ue_rows(s: Series) -> Iterator[Sequence[object]]:
-    key = _as_text(s.key)
-    settings = _as_text(s.settings.values())
-    assert s.watts is not None
-    for setup, (se, watts) in enumerate(zip(s.se.tolist(), s.watts.tolist(), strict=True)):
-        yield from ((*key, setup, ue, se[ue], *settings, "" if math.isnan(x) else x) for ue, x in enumerate(watts))
+Row = dict[str, Any]
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def write_tables(results: Results) -> None:
-    settings = list(results.series[0].settings)
-    series = results.series
-    per_ue = itertools.chain.from_iterable(map(_ue_rows, series))
-    _write_csv(results.folder / "results.csv", (*Key._fields, "setup", "ue", "se", *settings, "watts"), per_ue)
-    figures = [name + end for name in _FIGURES for end in _ENDS]
-    header = (*Key._fields, "setups", *figures, *Cost._fields, "complex128_setups", *settings, *_LATER)
-    _write_csv(results.folder / "summary.csv", header, map(_summary_row, series))
+    """Write `results.csv`, `summary.csv` and `results.mat` into the run's folder."""
+    _write_csv(results.folder / "results.csv", _ue_rows(results))
+    _write_csv(results.folder / "summary.csv", map(_summary_row, results.series))
+    _write_mat(results.folder / "results.mat", [_struct(series) for series in results.series])
 
-    def plain(values: Iterable[Any]) -> Iterator[Any]:
-        return (x or "" if isinstance(x, str | None) else float(x) for x in values)
 
-    structs = np.empty(
-        (len(series), 1), dtype=[(name, object) for name in (*Key._fields, "se", *settings, "watts", "ap_power")]
-    )
-    for at, s in enumerate(series):
-        assert s.watts is not None and s.ap_power is not None
-        ap_power = s.ap_power.T if s.key.link == "downlink" else np.empty((0, 0))
-        structs[at, 0] = (*plain(s.key), s.se.T, *plain(s.settings.values()), s.watts.T, ap_power)
-    with atomic_file(results.folder / "results.mat") as file:
-        scipy.io.savemat(file, {"results": structs})
+def _ue_rows(results: Results) -> Iterator[Row]:
+    for series in results.series:
+        key = _as_text(series.key._asdict())
+        settings = _as_text(series.settings)
+        all_watts = _or_unknown(series.watts, series.se.shape).tolist()
+        for setup, se_per_ue in enumerate(series.se.tolist()):
+            for ue, se in enumerate(se_per_ue):
+                watts = all_watts[setup][ue]
+                cell = "" if math.isnan(watts) else watts
+                yield {**key, "setup": setup, "ue": ue, "se": se, **settings, "watts": cell}
+
+
+def _summary_row(series: Series) -> Row:
+    before_settings = [quantity for quantity in QUANTITIES if quantity.before_settings]
+    after_settings = [quantity for quantity in QUANTITIES if not quantity.before_settings]
+    return {
+        **_as_text(series.key._asdict()),
+        **_figures(before_settings, series),
+        **_as_text(series.settings),
+        **_figures(after_settings, series),
+    }
+
+
+def _figures(quantities: list[Quantity], series: Series) -> Row:
+    values: Row = {}
+    for quantity in quantities:
+        values |= quantity.columns(series)
+    cells = _as_text(values)
+    for name, value in values.items():
+        if isinstance(value, float):
+            cells[name] = "" if math.isnan(value) else f"{value:.8g}"
+    return cells
+
+
+def _as_text(row: Row) -> Row:
+    """A spreadsheet would run a name that starts like a formula, so such a name gets an apostrophe."""
+    safe = dict(row)
+    for name, value in row.items():
+        if isinstance(value, str) and value.startswith(_FORMULA_STARTS):
+            safe[name] = f"'{value}"
+    return safe
+
+
+def _write_csv(path: Path, rows: Iterable[Row]) -> None:
+    """None becomes an empty cell."""
+    remaining = iter(rows)
+    first = next(remaining)
+    with atomic_file(path) as file:
+        text = io.TextIOWrapper(file, encoding="utf-8", newline="")
+        writer = csv.DictWriter(text, fieldnames=list(first), lineterminator="\n")
+        writer.writeheader()
+        writer.writerow(first)
+        writer.writerows(remaining)
+        text.detach()  # flushes, and leaves the file for `atomic_file` to close
+
+
+def _struct(series: Series) -> Row:
+    """One element of the struct array. Its matrices have a column per setup."""
+    ap_power = np.empty((0, 0))
+    if series.key.link == "downlink" and series.ap_power is not None:
+        ap_power = series.ap_power.T
+    powers = {"watts": _or_unknown(series.watts, series.se.shape).T, "ap_power": ap_power}
+    struct = {name: _for_matlab(value) for name, value in series.key._asdict().items()}
+    struct["se"] = series.se.T
+    for name, value in series.settings.items():
+        field = f"swept_{name}" if name in powers else name  # a swept limit is not the power that was radiated
+        struct[field] = _for_matlab(value)
+    return struct | powers
+
+
+def _for_matlab(value: Any) -> Any:
+    """Text as it is, a setting that does not apply as empty text, and every number as a double."""
+    if value is None:
+        return ""
+    return value if isinstance(value, str) else float(value)
+
+
+def _write_mat(path: Path, structs: list[Row]) -> None:
+    array = np.empty((len(structs), 1), dtype=[(name, object) for name in structs[0]])
+    for row, struct in enumerate(structs):
+        for name, value in struct.items():
+            array[name][row, 0] = value
+    with atomic_file(path) as file:
+        scipy.io.savemat(file, {"results": array})
+
+
+def _or_unknown(values: Array | None, shape: tuple[int, ...]) -> Array:
+    return np.full(shape, np.nan) if values is None else values

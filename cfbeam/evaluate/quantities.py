@@ -1,0 +1,229 @@
+"""The one table of the figures that a run reports for each series.
+
+The printed summary, `summary.tex`, `summary.csv`, the sweep plots and TensorBoard's sweeps are all made from
+`QUANTITIES`, so a new figure is one more entry there.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Flag, auto
+from typing import Any
+
+from cfbeam.evaluate.intervals import Interval
+from cfbeam.evaluate.series import Series
+
+Value = Interval | float | int | str | None
+
+
+class Shown(Flag):
+    """Where a quantity appears, besides `summary.csv`, which has them all."""
+
+    NOWHERE_ELSE = 0
+    SUMMARY = auto()  # the first printed table, with a row per series
+    COSTS = auto()  # the second printed table, with a row per scheme
+    LATEX = auto()
+    PLOTS = auto()  # a figure against each swept value
+    BOARD = auto()  # a TensorBoard curve against each swept size
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """One figure of a series.
+
+    Attributes:
+        name: its column in `summary.csv`, and its part of file names and tags. An interval adds the columns
+            `<name>_low` and `<name>_high`.
+        compute: its value for a series, with NaN or None for what is unknown. It returns an `Interval` either for
+            every series or for none, and must do so to be plotted.
+        shown: where else it appears.
+        header: its heading in the tables for people; `{reference}` stands for what the gains are relative to.
+        format: turns its value into a cell of those tables.
+        axis: the label of its axis in a plot; `{link}` stands for the link.
+        optional: whether a table for people, or a plot, leaves it out when it is unknown for all its series.
+        relative: whether it compares with the reference, whose own cell in those tables then stays empty.
+        before_settings: whether `summary.csv` has it ahead of the columns for the run's settings. That holds for the
+            columns of cfbeam 0.1 only, so that each released column keeps its position.
+    """
+
+    name: str
+    compute: Callable[[Series], Value]
+    shown: Shown = Shown.NOWHERE_ELSE
+    header: str = ""
+    format: Callable[[Any], str] = str
+    axis: str = ""
+    optional: bool = False
+    relative: bool = False
+    before_settings: bool = False
+
+    def estimate(self, series: Series) -> Any:
+        """Its value without the interval."""
+        value = self.compute(series)
+        return value.value if isinstance(value, Interval) else value
+
+    def is_known(self, series: Series) -> bool:
+        estimate = self.estimate(series)
+        if isinstance(estimate, float):
+            return not math.isnan(estimate)
+        return estimate not in (None, "")
+
+    def columns(self, series: Series) -> dict[str, Any]:
+        """Its values by the names of its columns in `summary.csv`."""
+        value = self.compute(series)
+        if isinstance(value, Interval):
+            return {self.name: value.value, f"{self.name}_low": value.low, f"{self.name}_high": value.high}
+        return {self.name: value}
+
+    def cell(self, series: Series) -> str:
+        """Its value as people read it."""
+        if self.relative and series.is_reference:
+            return ""
+        return self.format(self.compute(series))
+
+
+def decimals(places: int, sign: str = "") -> Callable[[Interval | float], str]:
+    """A format such as "1.25", or "1.25 ± 0.03" for an interval. With `sign="+"` it shows a plus too."""
+
+    def format_value(value: Interval | float) -> str:
+        if not isinstance(value, Interval):
+            return "" if math.isnan(value) else f"{value:{sign}.{places}f}"
+        if math.isnan(value.low):
+            return format_value(value.value)
+        return f"{format_value(value.value)} ± {value.half_width:.{places}f}"
+
+    return format_value
+
+
+def _with_prefix(count: float | None) -> str:
+    """A count such as "12.3k"."""
+    if count is None:
+        return "?"
+    prefixes = ("", "k", "M", "G", "T")
+    thousands = int(math.log10(max(count, 1))) // 3
+    power = min(thousands, len(prefixes) - 1)
+    return f"{count / 1000**power:.3g}{prefixes[power]}"
+
+
+def _in_milliseconds(seconds: float) -> str:
+    if math.isnan(seconds):
+        return "?"
+    if seconds < 0.9:  # above this, three digits could need an exponent
+        return f"{1000 * seconds:.3g}"
+    return f"{1000 * seconds:.0f}"
+
+
+_TABLES = Shown.SUMMARY | Shown.LATEX
+
+# Every output keeps this order. A new entry goes last, so that the released columns stay where they are.
+QUANTITIES = [
+    Quantity("setups", lambda series: len(series.se), before_settings=True),
+    Quantity(
+        "mean_se",
+        lambda series: series.mean,
+        shown=_TABLES | Shown.PLOTS | Shown.BOARD,
+        header="mean",
+        format=decimals(3),
+        axis="Mean {link} SE (bit/s/Hz)",
+        before_settings=True,
+    ),
+    Quantity(
+        "sum_se",
+        lambda series: series.sum,
+        shown=_TABLES | Shown.PLOTS | Shown.BOARD,
+        header="sum",
+        format=decimals(1),
+        axis="Sum {link} SE (bit/s/Hz)",
+        before_settings=True,
+    ),
+    Quantity(
+        "p5_se",
+        lambda series: series.p5,
+        shown=_TABLES | Shown.BOARD,
+        header="5th percentile",
+        format=decimals(3),
+        before_settings=True,
+    ),
+    Quantity(
+        "worst_se",
+        lambda series: series.worst,
+        shown=_TABLES | Shown.PLOTS,
+        header="worst UE",
+        format=decimals(3),
+        axis="Worst UE's {link} SE\n(bit/s/Hz)",
+    ),
+    Quantity(
+        "gain_percent",
+        lambda series: series.gain,
+        shown=_TABLES,
+        header="over {reference}, %",
+        format=decimals(1, sign="+"),
+        optional=True,
+        relative=True,
+        before_settings=True,
+    ),
+    Quantity(
+        "mean_mbps",
+        lambda series: series.mean.value * series.hertz / 1e6,
+        shown=_TABLES,
+        header="Mbit/s",
+        format=decimals(2),
+    ),
+    Quantity(
+        "p5_mbps",
+        lambda series: series.p5.value * series.hertz / 1e6,
+        shown=_TABLES,
+        header="5th, Mbit/s",
+        format=decimals(2),
+    ),
+    Quantity(
+        "jain_fairness",
+        lambda series: series.fairness,
+        shown=_TABLES,
+        header="Jain",
+        format=decimals(3),
+    ),
+    Quantity(
+        "seconds_per_setup",
+        lambda series: series.seconds,
+        shown=Shown.COSTS | Shown.LATEX,
+        header="ms per setup",
+        format=_in_milliseconds,
+    ),
+    Quantity(
+        "multiplications",
+        lambda series: series.cost.multiplications,
+        shown=Shown.COSTS,
+        header="multiplications per block",
+        format=_with_prefix,
+        before_settings=True,
+    ),
+    Quantity(
+        "fronthaul_per_block",
+        lambda series: series.cost.fronthaul_per_block,
+        shown=Shown.COSTS,
+        header="fronthaul per block",
+        format=_with_prefix,
+        before_settings=True,
+    ),
+    Quantity(
+        "fronthaul_per_setup",
+        lambda series: series.cost.fronthaul_per_setup,
+        shown=Shown.COSTS,
+        header="fronthaul per setup",
+        format=_with_prefix,
+        before_settings=True,
+    ),
+    Quantity("complex128_setups", lambda series: series.double_setups, before_settings=True),
+    Quantity("largest_gap", lambda series: series.gap),
+    Quantity("route", lambda series: series.route),
+]
+
+
+def quantities_in(place: Shown, all_series: list[Series]) -> list[Quantity]:
+    """The quantities that `place` shows for these series."""
+    found = []
+    for quantity in QUANTITIES:
+        has_nothing_to_show = quantity.optional and not any(map(quantity.is_known, all_series))
+        if place in quantity.shown and not has_nothing_to_show:
+            found.append(quantity)
+    return found
