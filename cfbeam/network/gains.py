@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from cfbeam._numerics.linalg import abs2, eye, safe_sqrt, solve_hermitian, trace
+from cfbeam._numerics.linalg import abs2, diagonal, eye, safe_sqrt, solve_hermitian, trace
 from cfbeam.errors import InputError
 from cfbeam.network.setup import Setup
 
@@ -14,33 +14,44 @@ MOSTLY = 0.9  # the share of UEs that must be faint for a warning
 
 
 def estimate_factors(setup: Setup, gain: Tensor) -> tuple[Tensor, Tensor]:
-    """f and r `[..., M, K]`. For R = βI and MMSE estimation, E ĥ_mkᴴh_ml = N f_mk r_ml on a shared pilot."""
+    """Two factors of MMSE estimation for R = βI with the `gain` β, both `[..., M, K]`.
+
+    The first, f_mk, scales the pilot signal into the estimate. The second is r_mk = √(τ_p q_k) β_mk. For UEs on one
+    pilot, E ĥ_mkᴴh_ml = N f_mk r_ml.
+    """
     sent = safe_sqrt(setup.pilot_energy)[..., None, :] * gain
     received = (setup.pilot_energy[..., None, :] * gain) @ setup.pilot_overlap + setup.noise_power
     return sent / received, sent
 
 
 def estimate_matrices(setup: Setup) -> tuple[Tensor, Tensor]:
-    """For any R: A_mk = √(τ_p q_k) Ψ_mk⁻¹R_mk, and the MMSE estimate's covariance Γ_mk, both `[..., M, K, N, N]`."""
+    """For any R: A_mk = √(τ_p q_k) Ψ_mk⁻¹R_mk, and the MMSE estimate's covariance Γ_mk, both `[..., M, K, N, N]`.
+
+    Ψ_mk is the covariance of what AP m receives on UE k's pilot.
+    """
     R = setup.R
     amplitude = safe_sqrt(setup.pilot_energy)[..., None, :, None, None]
-    heard = (setup.pilot_overlap * setup.pilot_energy[..., None, :]).to(R.dtype)[..., None, :, :] @ R.flatten(-2)
-    A = amplitude * solve_hermitian(heard.view(R.shape) + setup.noise_power * eye(setup.antennas, R), R)
+    energy_on_pilot = (setup.pilot_overlap * setup.pilot_energy[..., None, :]).to(R.dtype)
+    heard = (energy_on_pilot[..., None, :, :] @ R.flatten(-2)).view(R.shape)
+    A = amplitude * solve_hermitian(heard + setup.noise_power * eye(setup.antennas, R), R)
     return A, amplitude * R @ A
 
 
 def estimate_gain(setup: Setup) -> Tensor:
     """γ_mk = E‖ĥ_mk‖²/N `[..., M, K]` under MMSE estimation."""
-    if (gain := setup.uncorrelated) is None:
-        return (trace(estimate_matrices(setup)[1]) + abs2(setup.los).sum(-1)) / setup.antennas
-    own, sent = estimate_factors(setup, gain)
-    return own * sent + (setup.gain - gain)
+    scattered = setup.uncorrelated
+    if scattered is None:
+        _, covariance = estimate_matrices(setup)
+        return (trace(covariance) + abs2(setup.los).sum(-1)) / setup.antennas
+    scaling, sent = estimate_factors(setup, scattered)
+    return scaling * sent + (setup.gain - scattered)
 
 
 def faint_ues(setup: Setup, link: str) -> Tensor:
     """`[..., K]` bool: UEs that are far below the noise even with every antenna and no interference."""
     power = setup.power[..., None, :] if link == "uplink" else setup.ap_limits[..., None]
-    return (setup.gain.detach() * power).sum(-2) < _FAINT * setup.noise_power / setup.antennas
+    received = (setup.gain.detach() * power).sum(-2)
+    return received < _FAINT * setup.noise_power / setup.antennas
 
 
 class SmallCells(NamedTuple):
@@ -61,16 +72,22 @@ def small_cell_aps(setup: Setup) -> Tensor:
     columns = []
     for k in range(setup.ues):
         best = gain[..., k].masked_fill(taken, -1).argmax(-1, keepdim=True)
-        columns.append(torch.zeros_like(taken).scatter(-1, best, True))
-        taken = taken | columns[-1]
+        column = torch.zeros_like(taken).scatter(-1, best, True)
+        columns.append(column)
+        taken = taken | column
     return torch.stack(columns, -1)
 
 
 def small_cells(setup: Setup, serving: Tensor, link: str) -> SmallCells:
-    """Each receiver estimates its own channel. The K active APs share the power of all M."""
-    own = serving.to(setup.power.dtype).mT
-    gain = own @ setup.gain if link == "uplink" else (own @ setup.gain).mT
+    """The links on which each UE has the one AP in `serving`. Each receiver estimates its own channel."""
+    ap_of_ue = serving.to(setup.power.dtype).mT
+    if link == "uplink":
+        gain = ap_of_ue @ setup.gain
+        limit = setup.power
+    else:
+        gain = (ap_of_ue @ setup.gain).mT
+        # The K active APs share the power of all M.
+        limit = (ap_of_ue @ setup.ap_limits[..., None])[..., 0] * (setup.aps / setup.ues)
     energy = setup.pilot_energy
     received = (gain * setup.pilot_overlap * energy[..., None, :]).sum(-1) + setup.noise_power
-    limit = setup.power if link == "uplink" else (own @ setup.ap_limits[..., None])[..., 0] * (setup.aps / setup.ues)
-    return SmallCells(serving, gain, energy * gain.diagonal(dim1=-2, dim2=-1).square() / received, limit)
+    return SmallCells(serving, gain, energy * diagonal(gain).square() / received, limit)

@@ -13,26 +13,63 @@ from cfbeam.network.setup import Setup
 
 
 def assign_pilots(gain: Tensor, tau_p: int) -> Tensor:
-    """Pilot indices `[..., K]` from large-scale gains `[..., M, K]`.
+    """Give each UE in turn the pilot on which its strongest AP hears the least.
 
-    The first τ_p UEs take one pilot each. Each later UE takes the pilot with the least summed gain at its
-    strongest AP.
+    The first τ_p UEs take one pilot each. A later UE k, whose strongest AP is m, takes
+
+        t_k = argmin_t Σ_{l<k, t_l=t} β_ml
+
+    It is the rule of Demir, Björnson and Sanguinetti, *Foundations of User-Centric Cell-Free Massive MIMO*.
+
+    Args:
+        gain: the large-scale gains β, `[..., M, K]`.
+        tau_p: the number of pilots.
+
+    Returns:
+        Each UE's pilot, from 0 to `tau_p` − 1, `[..., K]`.
+
+    Example:
+        >>> import cfbeam, torch
+        >>> gain = torch.tensor([[9.0, 1.0, 8.0], [1.0, 9.0, 2.0]])  # UE 2 is near UE 0
+        >>> cfbeam.assign_pilots(gain, tau_p=2).tolist()
+        [0, 1, 1]
     """
-    gain, ues = gain.detach(), gain.shape[-1]
-    pilots = (torch.arange(ues, device=gain.device) % tau_p).expand(*gain.shape[:-2], ues).clone()
+    gain = gain.detach()
+    batch = gain.shape[:-2]
+    ues = gain.shape[-1]
+    pilots = (torch.arange(ues, device=gain.device) % tau_p).expand(*batch, ues).clone()
     if tau_p == 1:
         return pilots
-    at_master = gain.take_along_dim(gain.argmax(-2)[..., None], dim=-2)
+    at_master = gain.take_along_dim(gain.argmax(-2)[..., None], dim=-2)  # row k: the gains at UE k's strongest AP
     for k in range(tau_p, ues):
-        load = gain.new_zeros(*pilots.shape[:-1], tau_p).scatter_add(-1, pilots[..., :k], at_master[..., k, :k])
+        load = gain.new_zeros(*batch, tau_p).scatter_add(-1, pilots[..., :k], at_master[..., k, :k])
         pilots[..., k] = load.argmin(-1)
     return pilots
 
 
 class PilotAssignment(nn.Module):
-    """From a setup to pilot indices `[..., K]`, or probabilities `[..., K, τ_p]`, for `setup.replace(pilots=...)`."""
+    """The base class of rules that choose each UE's pilot. A subclass overrides `forward`.
+
+    Example:
+        >>> import cfbeam, torch
+        >>> class InTurn(cfbeam.PilotAssignment):
+        ...     def forward(self, setup, generator=None):
+        ...         return (torch.arange(setup.ues) % setup.tau_p).expand_as(setup.pilots)
+        >>> setup = cfbeam.Scenario(aps=8, ues=5, pilots=2).sample()
+        >>> setup.replace(pilots=InTurn()(setup)).pilots.tolist()
+        [0, 1, 0, 1, 0]
+    """
 
     def forward(self, setup: Setup, generator: Generators = None) -> Tensor:
+        """Choose the pilots.
+
+        Args:
+            setup: a setup or a batch of them.
+            generator: for a rule that draws: one for all, or a list with one for each setup.
+
+        Returns:
+            The `pilots` for `setup.replace`: indices `[..., K]`, or probabilities `[..., K, τ_p]`.
+        """
         raise NotImplementedError
 
     def adapted(self, link: str, small_cells: bool) -> "PilotAssignment":
@@ -41,24 +78,40 @@ class PilotAssignment(nn.Module):
 
 
 class BookPilots(PilotAssignment):
-    """`assign_pilots`, the rule of Demir, Björnson and Sanguinetti, as `[..., K]`."""
+    """Each UE in turn takes the pilot on which its strongest AP hears the least.
+
+    It is `assign_pilots`, the rule of Demir, Björnson and Sanguinetti. Called on a `Setup`, it returns indices
+    `[..., K]`.
+    """
 
     def forward(self, setup: Setup, generator: Generators = None) -> Tensor:
         return assign_pilots(setup.gain, setup.tau_p)
 
 
 class RandomPilots(PilotAssignment):
-    """Each UE draws a pilot uniformly and independently, so some may go unused. The output is `[..., K]`."""
+    """Each UE draws one of the τ_p pilots uniformly and independently, so some may go unused.
+
+    Called on a `Setup` and a generator, it returns indices `[..., K]`.
+    """
 
     def forward(self, setup: Setup, generator: Generators = None) -> Tensor:
-        return sample(partial(torch.randint, setup.tau_p), generator, setup.batch_shape, setup.ues).to(setup.device)
+        pilots = sample(partial(torch.randint, setup.tau_p), generator, setup.batch_shape, setup.ues)
+        return pilots.to(setup.device)
 
 
 class GreedyPilots(PilotAssignment):
-    """The rule of Ngo et al. 2017, as `[..., K]`. It starts from random pilots.
+    """The greedy rule of Ngo et al. (arXiv 1602.08232), which starts from random pilots.
 
-    In each of `rounds` rounds, the UE with the lowest MR rate on `link` without power control moves to the pilot
-    whose other users l have the least Σ_l Σ_m β_ml. With `small_cells`, the rate and the gains are those of its link.
+    In each round, the UE k with the lowest rate under maximum ratio and without power control moves to
+
+        t_k = argmin_t Σ_{l≠k, t_l=t} Σ_m β_ml
+
+    Called on a `Setup` and a generator, it returns indices `[..., K]`.
+
+    Args:
+        rounds: how many times a UE may move.
+        link: `uplink` or `downlink`, whose rates decide.
+        small_cells: take the rates and the gains of a network in which each UE has one AP of its own.
     """
 
     def __init__(self, rounds: int = 4, link: str = "uplink", small_cells: bool = False) -> None:
@@ -74,40 +127,46 @@ class GreedyPilots(PilotAssignment):
 
     @torch.no_grad()
     def forward(self, setup: Setup, generator: Generators = None) -> Tensor:
-        setup, pilots = setup.normalized(), RandomPilots()(setup, generator)
-        rate = partial(_small_cell_sinr, small_cell_aps(setup)) if self.small_cells else _maximum_ratio_sinr
+        pilots = RandomPilots()(setup, generator)
+        setup = setup.normalized()
+        assess = partial(_small_cell_sinr, small_cell_aps(setup)) if self.small_cells else _maximum_ratio_sinr
         for _ in range(self.rounds):
-            sinr, harm = rate(setup.replace(pilots=pilots), self.link)
+            sinr, harm = assess(setup.replace(pilots=pilots), self.link)
             worst = sinr.argmin(-1, keepdim=True)
-            others = harm.take_along_dim(worst[..., None], -2)[..., 0, :].scatter(-1, worst, 0)
-            load = others.new_zeros(*setup.batch_shape, setup.tau_p).scatter_add(-1, pilots, others)
+            harm_to_worst = harm.take_along_dim(worst[..., None], -2)[..., 0, :]
+            from_others = harm_to_worst.scatter(-1, worst, 0)
+            load = from_others.new_zeros(*setup.batch_shape, setup.tau_p).scatter_add(-1, pilots, from_others)
             pilots = pilots.scatter(-1, worst, load.argmin(-1, keepdim=True))
         return pilots
 
 
 def _maximum_ratio_sinr(setup: Setup, link: str) -> tuple[Tensor, Tensor]:
-    """Each UE's SINR, and `[..., K, K]`: how much UE k would suffer from sharing a pilot with UE l."""
+    """Each UE's SINR in a normalized setup, and `[..., K, K]`: how much UE k would suffer from UE l on its pilot."""
     gain = setup.gain
     N = setup.antennas
-    own, sent = estimate_factors(setup, gain)
-    norm = N * own * sent
-    weight = 1 if link == "uplink" else setup.ap_limits.sqrt()[..., None] * safe_rsqrt(norm.sum(-1, keepdim=True))
-    coherent = (N * (weight * own).mT @ sent).square() * setup.pilot_overlap
+    scaling, sent = estimate_factors(setup, gain)
+    norm = N * scaling * sent  # E‖ĥ_mk‖²
+    weight: Tensor | float = 1
+    if link == "downlink":  # each AP spends its whole limit
+        weight = setup.ap_limits.sqrt()[..., None] * safe_rsqrt(norm.sum(-1, keepdim=True))
+    coherent = (N * (weight * scaling).mT @ sent).square() * setup.pilot_overlap
     total = coherent + (weight**2 * norm).mT @ gain
     signal = diagonal(coherent)
+    # Not through `Coupling`: among UEs with equal gains the rounding picks the worst, and a seed must keep its pilots.
     if link == "uplink":
-        sinr = safe_divide(
-            setup.power * signal, (total @ setup.power[..., None])[..., 0] - setup.power * signal + norm.sum(-2)
-        )
+        received = (total @ setup.power[..., None])[..., 0]
+        sinr = safe_divide(setup.power * signal, received - setup.power * signal + norm.sum(-2))
     else:
         sinr = signal / (total.sum(-2) - signal + 1)
     return sinr, gain.sum(-2, keepdim=True).expand(total.shape)
 
 
 def _small_cell_sinr(serving: Tensor, setup: Setup, link: str) -> tuple[Tensor, Tensor]:
+    """The same for small cells, where the estimate's mean power stands for the signal."""
     cells = small_cells(setup, serving, link)
     signal = cells.limit * cells.estimate
-    return signal / ((cells.gain @ cells.limit[..., None])[..., 0] - signal + 1), cells.gain
+    received = (cells.gain @ cells.limit[..., None])[..., 0]
+    return signal / (received - signal + 1), cells.gain
 
 
 PILOT_ASSIGNMENTS = {"book": BookPilots, "random": RandomPilots, "greedy": GreedyPilots}

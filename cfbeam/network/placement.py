@@ -10,7 +10,18 @@ from cfbeam.errors import InputError
 
 
 class Region(NamedTuple):
-    """A rectangle in metres."""
+    """A rectangle in which `Scenario.layout` draws positions uniformly.
+
+    Attributes:
+        corner: its least x and y in metres.
+        size: its width and height in metres.
+
+    Example:
+        >>> import cfbeam, torch
+        >>> street = cfbeam.Region(corner=(100, 0), size=(400, 20))
+        >>> street.place(torch.tensor([0.5, 0.5])).tolist()
+        [300.0, 10.0]
+    """
 
     corner: tuple[float, float]
     size: tuple[float, float]
@@ -22,12 +33,15 @@ class Region(NamedTuple):
         return shares.new_tensor(self.corner) + shares.new_tensor(self.size) * shares
 
     def __str__(self) -> str:
-        (x, y), (width, height) = self
+        x, y = self.corner
+        width, height = self.size
         return f"x from {x:.7g} to {x + width:.7g} m and y from {y:.7g} to {y + height:.7g} m"
 
 
 def in_square(positions: Tensor, side: float) -> bool:
-    return bool(((positions[..., :2] >= 0) & (positions[..., :2] <= side)).all())
+    """Whether all positions lie in the square from 0 to `side`."""
+    ground = positions[..., :2]
+    return bool(((ground >= 0) & (ground <= side)).all())
 
 
 def region_around(positions: Tensor, side: float, square: bool = False) -> Region:
@@ -36,7 +50,8 @@ def region_around(positions: Tensor, side: float, square: bool = False) -> Regio
     low = ground.amin(0)
     high = ground.amax(0)
     longest = float((high - low).max())
-    size = (high - low).clamp(min=longest / 4) if longest and not square else torch.full_like(low, side)
+    is_point = longest == 0
+    size = torch.full_like(low, side) if square or is_point else (high - low).clamp(min=longest / 4)
     x, y = ((low + high - size) / 2).tolist()
     width, height = size.tolist()
     return Region((x, y), (width, height))
@@ -44,8 +59,12 @@ def region_around(positions: Tensor, side: float, square: bool = False) -> Regio
 
 def grid(count: int) -> Tensor:
     """The centres `[count, 2]` of equal cells that tile the unit square, as near to square as `count` allows."""
-    rows = max(rows for rows in range(1, math.isqrt(count) + 1) if count % rows == 0)
-    return torch.cartesian_prod(*((torch.arange(n, dtype=torch.float64) + 0.5) / n for n in (count // rows, rows)))
+    rows = max(divisor for divisor in range(1, math.isqrt(count) + 1) if count % divisor == 0)
+    return torch.cartesian_prod(_centres(count // rows), _centres(rows))
+
+
+def _centres(count: int) -> Tensor:
+    return (torch.arange(count, dtype=torch.float64) + 0.5) / count
 
 
 def given_or(name: str, given: Tensor | None, drawn: Tensor) -> Tensor:
@@ -54,4 +73,5 @@ def given_or(name: str, given: Tensor | None, drawn: Tensor) -> Tensor:
         return drawn
     if given.shape[:-1] not in (drawn.shape[-2:-1], drawn.shape[:-1]) or given.shape[-1] not in (2, 3):
         raise InputError(f"{name} must have shape [{drawn.shape[-2]}, 2 or 3], not {list(given.shape)}")
-    return given.to(drawn) if given.ndim == drawn.ndim else given.to(drawn).expand(*drawn.shape[:-1], -1)
+    given = given.to(drawn)
+    return given if given.ndim == drawn.ndim else given.expand(*drawn.shape[:-1], -1)

@@ -12,6 +12,7 @@ from cfbeam.errors import InputError
 from cfbeam.network.clusters import Clustering
 from cfbeam.network.pilots import PilotAssignment
 from cfbeam.network.setup import Setup
+from cfbeam.network.validation import kind_of
 
 
 def call_on_gains(module: nn.Module, setup: Setup) -> Any:
@@ -19,46 +20,63 @@ def call_on_gains(module: nn.Module, setup: Setup) -> Any:
 
     If its `forward` has a parameter `tau_p`, `pilots` or `serving`, it gets that too.
     """
-    dtype = next((x.dtype for x in module.parameters() if x.is_floating_point()), torch.get_default_dtype())
     offered = {"tau_p": setup.tau_p, "pilots": setup.pilots, "serving": setup.served}
-    extras = {name: offered[name] for name in list(inspect.signature(module.forward).parameters)[1:] if name in offered}
-    return module((setup.gain / setup.noise_power).to(dtype), **extras)
+    after_gain = list(inspect.signature(module.forward).parameters)[1:]
+    extras = {name: offered[name] for name in after_gain if name in offered}
+    gain = setup.gain / setup.noise_power
+    return module(gain.to(_precision(module)), **extras)
 
 
-def _found(output: Any) -> str:
-    return f"{output.dtype} {list(output.shape)}" if isinstance(output, Tensor) else type(output).__name__
+def _precision(module: nn.Module) -> torch.dtype:
+    for parameter in module.parameters():
+        if parameter.is_floating_point():
+            return parameter.dtype
+    return torch.get_default_dtype()
+
+
+def _described(output: Any) -> str:
+    if isinstance(output, Tensor):
+        return f"{output.dtype} {list(output.shape)}"
+    return type(output).__name__
 
 
 def checked_pilots(pilots: Any, setup: Setup) -> Tensor:
+    """What a pilot assignment returned, as indices `[..., K]` or as probabilities `[..., K, τ_p]`."""
     shape = tuple(setup.power.shape)
-    what = "a pilot assignment"
-    if isinstance(pilots, Tensor) and pilots.is_floating_point() and pilots.shape == (*shape, setup.tau_p):
-        sums_to_one = ((pilots.sum(-1) - 1).abs() < 1e-3) & (pilots >= 0).all(-1)
-        require(sums_to_one, f"{what} returned NaN, or probabilities that are negative or do not add up to 1")
+    tau_p = setup.tau_p
+    kind = kind_of(pilots) if isinstance(pilots, Tensor) else None
+    if kind == "real" and pilots.shape == (*shape, tau_p):
+        adds_up = (pilots.sum(-1) - 1).abs() < 1e-3
+        require(
+            adds_up & (pilots >= 0).all(-1),
+            "a pilot assignment returned NaN, or probabilities that are negative or do not add up to 1",
+        )
         return pilots.double()
-    if not isinstance(pilots, Tensor) or pilots.shape != shape or pilots.is_floating_point() or pilots.is_complex():
-        wanted = f"integers of shape [..., K] = {list(shape)}, or probabilities [..., K, {setup.tau_p}]"
-        raise InputError(f"{what} must return {wanted}, not {_found(pilots)}")
-    in_range = (pilots >= 0) & (pilots < setup.tau_p)
-    require(
-        in_range, f"{what} returned a pilot index out of range: tau_p = {setup.tau_p} allows 0 to {setup.tau_p - 1}"
-    )
-    return pilots.long().clamp(0, setup.tau_p - 1)  # the check may be read later
+    if kind in ("integer", "bool") and pilots.shape == shape:
+        require(
+            (pilots >= 0) & (pilots < tau_p),
+            f"a pilot assignment returned a pilot index out of range: tau_p = {tau_p} allows 0 to {tau_p - 1}",
+        )
+        return pilots.long().clamp(0, tau_p - 1)  # the check may be read later
+    wanted = f"integers of shape [..., K] = {list(shape)}, or probabilities [..., K, {tau_p}]"
+    raise InputError(f"a pilot assignment must return {wanted}, not {_described(pilots)}")
 
 
 def checked_serving(serving: Any, setup: Setup) -> Tensor | None:
+    """What a clustering returned, as bools or probabilities `[..., M, K]`, or None."""
     if serving is None:
         return None
     shape = setup.los.shape[:-1]
     if not isinstance(serving, Tensor) or serving.shape != shape or serving.is_complex():
-        raise InputError(
-            f"a clustering must return bools or probabilities [..., M, K] = {list(shape)}, not {_found(serving)}"
-        )
+        wanted = f"bools or probabilities [..., M, K] = {list(shape)}"
+        raise InputError(f"a clustering must return {wanted}, not {_described(serving)}")
     require((serving >= 0) & (serving <= 1), "a clustering returned NaN, or a value outside 0 to 1")
     return serving.double() if serving.is_floating_point() else serving.bool()
 
 
 class PlainPilots(PilotAssignment):
+    """A user's module from gains to pilots, as a pilot assignment."""
+
     def __init__(self, module: nn.Module) -> None:
         super().__init__()
         self.module = module
@@ -68,6 +86,8 @@ class PlainPilots(PilotAssignment):
 
 
 class PlainClustering(Clustering):
+    """A user's module from gains to serving APs, as a clustering."""
+
     def __init__(self, module: nn.Module) -> None:
         super().__init__()
         self.module = module

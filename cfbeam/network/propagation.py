@@ -3,16 +3,17 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from cfbeam._numerics.linalg import psd_factor
+from cfbeam.errors import InputError
 
 
 class Geometry(NamedTuple):
-    """What shadowing may depend on.
+    """What a `Scenario` tells its `shadowing` function about the network.
 
     Attributes:
         ap_positions: `[..., M, 2]` metres.
@@ -31,6 +32,7 @@ class Geometry(NamedTuple):
         return offsets(first, second, self.period).norm(dim=-1)
 
     def correlation(self, positions: Tensor) -> Tensor:
+        """2^(−d/halving_distance) for the distances d among the positions `[..., A, 2]`, as `[..., A, A]`."""
         return 2 ** (self.distances(positions, positions) / -self.halving_distance)
 
 
@@ -39,13 +41,37 @@ Shadowing = Callable[..., Tensor]  # from a Geometry and N(0, 1) draws [..., M, 
 
 
 def offsets(first: Tensor, second: Tensor, period: float | None) -> Tensor:
+    """The shortest way along the ground from each of `first` to each of `second`, `[..., A, B, 2]`."""
     offset = second[..., None, :, :2] - first[..., :, None, :2]
-    return offset if period is None else offset - period * torch.round(offset / period)
+    if period is None:
+        return offset
+    return offset - period * torch.round(offset / period)
+
+
+def checked_output(part: str, output: Any, shape: torch.Size) -> Tensor:
+    """What a path loss or a shadowing returned, which may be a user's."""
+    if not isinstance(output, Tensor) or output.shape != shape or not output.is_floating_point():
+        found = getattr(output, "shape", output)
+        raise InputError(f"{part} must return real values of shape {list(shape)}, not {found}")
+    return output
 
 
 @dataclass(frozen=True)
 class LogDistance:
-    """The path loss `at_one_metre` + `slope` log₁₀ d in dB, for distances d of any shape in metres."""
+    """The log-distance path loss: at_one_metre + slope · log₁₀ d in dB.
+
+    Called on distances d in metres, of any shape, it returns the losses in that shape. The defaults are those of
+    Wang et al. (arXiv 2602.03590) without line of sight.
+
+    Attributes:
+        at_one_metre: the loss at 1 m in dB.
+        slope: its rise in dB per decade of distance, which is 10 times the path loss exponent.
+
+    Example:
+        >>> import cfbeam, torch
+        >>> cfbeam.LogDistance(at_one_metre=30, slope=20)(torch.tensor([1.0, 100.0]))
+        tensor([30., 70.])
+    """
 
     at_one_metre: float = 34.53
     slope: float = 38.0
@@ -56,10 +82,24 @@ class LogDistance:
 
 @dataclass(frozen=True)
 class ThreeSlope:
-    """The path loss L + 15 log₁₀ max(d, far) + 20 log₁₀ max(d, near) in dB, with lengths in km (Ngo et al. 2017).
+    """The three-slope path loss of Ngo et al. (arXiv 1602.08232).
 
-    L is the Hata–COST231 constant for `frequency` in MHz. All arguments that are lengths are in metres. Links
-    shorter than `far` have no shadowing.
+        loss in dB = L + 15 log₁₀ max(d, far) + 20 log₁₀ max(d, near)
+
+    L is the Hata–COST231 constant, and the lengths in this equation are in km. Called on distances d in metres, of
+    any shape, it returns the losses in that shape.
+
+    Attributes:
+        frequency: the carrier in MHz, for L.
+        ap_height: in metres, for L.
+        ue_height: in metres, for L.
+        near: the metres within which the loss is constant.
+        far: the metres beyond which it rises by 35 dB per decade, not 20. Shorter links have no shadowing.
+
+    Example:
+        >>> import cfbeam, torch
+        >>> cfbeam.ThreeSlope()(torch.tensor([1.0, 10.0, 100.0, 1000.0])).round()
+        tensor([ 81.,  81., 106., 141.])
     """
 
     frequency: float = 1900.0
@@ -70,23 +110,32 @@ class ThreeSlope:
 
     @property
     def unshadowed_within(self) -> float:
+        """The metres within which a `Scenario` adds no shadowing."""
         return self.far
 
     def __call__(self, distance: Tensor) -> Tensor:
-        f = math.log10(self.frequency)
-        constant = (
-            46.3 + 33.9 * f - 13.82 * math.log10(self.ap_height) - (1.1 * f - 0.7) * self.ue_height + 1.56 * f - 0.8
-        )
+        far_km = distance.clamp(min=self.far) / 1000
+        near_km = distance.clamp(min=self.near) / 1000
+        return self._hata_constant() + 15 * far_km.log10() + 20 * near_km.log10()
+
+    def _hata_constant(self) -> float:
+        log_frequency = math.log10(self.frequency)
         return (
-            constant
-            + 15 * (distance.clamp(min=self.far) / 1000).log10()
-            + 20 * (distance.clamp(min=self.near) / 1000).log10()
+            46.3
+            + 33.9 * log_frequency
+            - 13.82 * math.log10(self.ap_height)
+            - (1.1 * log_frequency - 0.7) * self.ue_height
+            + 1.56 * log_frequency
+            - 0.8
         )
 
 
 @dataclass(frozen=True)
 class UncorrelatedShadowing:
-    """Independent shadowing on every link, `[..., M, K]`."""
+    """Shadowing that is independent on every link: z_mk ~ N(0, 1), which a `Scenario` scales by `shadowing_db`.
+
+    Called on a `Geometry` and N(0, 1) draws `[..., M, K]`, it returns those draws.
+    """
 
     def __call__(self, geometry: Geometry, normal: Tensor) -> Tensor:
         return normal
@@ -94,40 +143,56 @@ class UncorrelatedShadowing:
 
 @dataclass(frozen=True)
 class CorrelatedShadowing:
-    """(a_m + b_k)/√2 `[..., M, K]`, for two Gaussian fields whose correlation wraps around with the distances."""
+    """Shadowing from one term per AP and one per UE, as in Ngo et al. (arXiv 1602.08232).
+
+        z_mk = (a_m + b_k)/√2
+
+    a and b are independent Gaussian fields of variance 1 with `Geometry.correlation`, which wraps around with the
+    distances. A `Scenario` scales z by `shadowing_db`. Called on a `Geometry` and on N(0, 1) draws `[..., K]` and
+    `[..., M]`, it returns z `[..., M, K]`.
+    """
 
     def draws(self, aps: int, ues: int) -> list[tuple[int, ...]]:
         """The shapes of the N(0, 1) draws that a call takes."""
         return [(ues,), (aps,)]
 
     def __call__(self, geometry: Geometry, per_ue: Tensor, per_ap: Tensor) -> Tensor:
-        def field(positions: Tensor, normal: Tensor) -> Tensor:
-            # A wrapped correlation can be slightly indefinite, which Cholesky would not survive.
-            values, vectors = torch.linalg.eigh(geometry.correlation(positions))
-            return vectors @ (values.clamp(min=0).sqrt()[..., None] * (vectors.mT @ normal[..., None]))
+        at_aps = _gaussian_field(geometry.correlation(geometry.ap_positions), per_ap)
+        at_ues = _gaussian_field(geometry.correlation(geometry.ue_positions), per_ue)
+        return 0.5**0.5 * (at_aps + at_ues.mT)
 
-        return 0.5**0.5 * (field(geometry.ap_positions, per_ap) + field(geometry.ue_positions, per_ue).mT)
+
+def _gaussian_field(correlation: Tensor, normal: Tensor) -> Tensor:
+    """A column `[..., A, 1]` with this `correlation`, from N(0, 1) draws `[..., A]`."""
+    # A wrapped correlation can be slightly indefinite, which Cholesky would not survive.
+    values, vectors = torch.linalg.eigh(correlation)
+    return vectors @ (values.clamp(min=0).sqrt()[..., None] * (vectors.mT @ normal[..., None]))
 
 
 @dataclass(frozen=True)
 class PlanarShadowing:
     """The shadowing of the paper and the book, whose correlation ignores the wrap-around.
 
-    If `shared`, it is (a_m + b_k)/√2; if not, APs are independent. `elementwise` takes the root of the UEs'
-    covariance entry by entry.
+    Attributes:
+        shared: whether it is (a_m + b_k)/√2. If not, the APs are independent.
+        elementwise: take the root of the UEs' covariance entry by entry.
     """
 
     shared: bool
     elementwise: bool
 
     def draws(self, aps: int, ues: int) -> list[tuple[int, ...]]:
+        """The shapes of the N(0, 1) draws that a call takes."""
         return [(ues,), (aps,)] if self.shared else [(aps, ues)]
 
-    def __call__(self, geometry: Geometry, *normal: Tensor) -> Tensor:
+    def __call__(self, geometry: Geometry, *normals: Tensor) -> Tensor:
         plane = geometry._replace(period=None)
         among_ues = plane.correlation(plane.ue_positions)
         ue_root = among_ues.sqrt() if self.elementwise else psd_factor(among_ues)
         if not self.shared:
-            return normal[0] @ ue_root.mT
-        per_ap = psd_factor(plane.correlation(plane.ap_positions)) @ normal[1][..., None]
-        return 0.5**0.5 * (per_ap + (ue_root @ normal[0][..., None]).mT)
+            (per_link,) = normals
+            return per_link @ ue_root.mT
+        per_ue, per_ap = normals
+        at_aps = psd_factor(plane.correlation(plane.ap_positions)) @ per_ap[..., None]
+        at_ues = ue_root @ per_ue[..., None]
+        return 0.5**0.5 * (at_aps + at_ues.mT)

@@ -5,8 +5,11 @@ import math
 import torch
 from torch import Tensor
 
+_NEGLIGIBLE = 8.6  # exp(−x²/2) is below rounding from here on
+
 
 def _harmonics(angle: Tensor, orders: Tensor) -> Tensor:
+    """exp(j q angle) for each of the `orders` q, along a new last axis."""
     phase = angle[..., None] * orders
     return torch.complex(phase.cos(), phase.sin())
 
@@ -24,19 +27,35 @@ def local_scattering(azimuth: Tensor, antennas: int, spread: float, elevation: T
     """
     if antennas == 1:
         return azimuth.new_ones(*azimuth.shape, 1, 1, dtype=azimuth.dtype.to_complex())
+
+    # From the integrand's values on a grid of angles to its damped Fourier series.
     bandwidth = math.ceil(1.2 * math.pi * antennas) + 20  # J_q(πN) is below rounding beyond this order
-    highest = min(bandwidth, math.ceil(8.6 / spread)) if spread > 0 else bandwidth
+    highest = min(bandwidth, math.ceil(_NEGLIGIBLE / spread)) if spread > 0 else bandwidth
     orders = torch.arange(-highest, highest + 1, device=azimuth.device)
     grid = torch.arange(2 * bandwidth + 1, dtype=azimuth.dtype, device=azimuth.device)
     grid = grid * (2 * math.pi / len(grid))
-    to_series = _harmonics(-grid, orders) * torch.exp(-0.5 * (spread * orders.to(grid.dtype)) ** 2) / len(grid)
+    damping = torch.exp(-0.5 * (spread * orders.to(grid.dtype)) ** 2)
+    to_series = _harmonics(-grid, orders) * damping / len(grid)
+
+    # The first column of R, which is Toeplitz: one mean for each lag a − b.
     lags = torch.arange(antennas, device=azimuth.device)
+    in_azimuth = _harmonics(azimuth, orders)
     if elevation is None:
-        row = _harmonics(azimuth, orders) @ (to_series.mT @ _harmonics(math.pi * grid.sin(), lags))
+        series = to_series.mT @ _harmonics(math.pi * grid.sin(), lags)
+        column = in_azimuth @ series
     else:
         integrand = _harmonics(math.pi * grid.sin()[:, None] * grid.cos(), lags).movedim(-1, 0)
-        across = _harmonics(azimuth, orders)
-        up = _harmonics(elevation, orders)
-        row = torch.stack([((across @ series) * up).sum(-1) for series in to_series.mT @ integrand @ to_series], -1)
-    both_signs = torch.cat([row[..., 1:].flip(-1).conj(), torch.ones_like(row[..., :1]), row[..., 1:]], -1)
-    return both_signs[..., lags[:, None] - lags + antennas - 1]
+        series = to_series.mT @ integrand @ to_series
+        in_elevation = _harmonics(elevation, orders)
+        means = [((in_azimuth @ at_lag) * in_elevation).sum(-1) for at_lag in series]
+        column = torch.stack(means, -1)
+    return _hermitian_toeplitz(column)
+
+
+def _hermitian_toeplitz(column: Tensor) -> Tensor:
+    """The matrices `[..., N, N]` with this first `column` `[..., N]`, but with exactly 1 on the diagonal."""
+    size = column.shape[-1]
+    below = column[..., 1:]
+    by_lag = torch.cat([below.flip(-1).conj(), torch.ones_like(column[..., :1]), below], -1)
+    index = torch.arange(size, device=column.device)
+    return by_lag[..., index[:, None] - index + size - 1]

@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass, field, fields, replace
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Generator, Tensor
+from numpy.typing import NDArray
+from torch import Tensor
 
 from cfbeam._numerics.checks import require
 from cfbeam._numerics.linalg import safe_sqrt
@@ -15,45 +15,79 @@ from cfbeam._numerics.random import Generators, seeded
 from cfbeam.errors import InputError, check_choice, check_count
 from cfbeam.network.clusters import AllAPs, BookClusters, Clustering, StrongestAPs
 from cfbeam.network.covariance import Uncorrelated
+from cfbeam.network.layout import UE_HEIGHT, Layout, LayoutDraws, LayoutRecipe, Paths
 from cfbeam.network.pilots import PILOT_ASSIGNMENTS
 from cfbeam.network.placement import Region, given_or, grid, in_square, region_around
-from cfbeam.network.propagation import (
-    Geometry,
-    LogDistance,
-    PathLoss,
-    PlanarShadowing,
-    Shadowing,
-    ThreeSlope,
-    UncorrelatedShadowing,
-    offsets,
-)
+from cfbeam.network.presets import SCENARIOS
+from cfbeam.network.propagation import Geometry, LogDistance, PathLoss, PlanarShadowing, Shadowing, checked_output
 from cfbeam.network.scattering import array_response, local_scattering
-from cfbeam.network.setup import AP_POWER_PER_UE, Setup, check_pilot_length
+from cfbeam.network.setup import AP_POWER_PER_UE, Setup
+from cfbeam.network.validation import check_pilot_length
 
-UE_HEIGHT = 1.5  # metres; it matters only where one side has z coordinates and the other has none
-
-
-class Layout(NamedTuple):
-    """Where the APs and UEs are, and the shadowing between them."""
-
-    ap_positions: Tensor  # [..., M, 2 or 3] metres
-    ue_positions: Tensor  # [..., K, 2 or 3] metres
-    shadowing_db: Tensor  # [..., M, K]
+__all__ = ["SCENARIOS", "UE_HEIGHT", "Layout", "Scenario"]
 
 
 def _parameter(default: Any, meaning: str) -> Any:
+    """A field that the commands offer as a flag, with this help."""
     return field(default=default, metadata={"help": meaning})
 
 
 @dataclass(frozen=True, kw_only=True)
 class Scenario:
-    """A distribution of networks. The defaults are `urban-los`; `docs/model.md` gives the equations.
+    """A distribution of networks, from which `sample` draws a `Setup`.
+
+    APs and UEs are uniform in a square. A link of length d at azimuth φ has
+
+        β in dB = shadowing − path loss(d)
+        los_n = √(βκ/(κ+1)) exp(jπ n sin φ)
+        [R]_ab = β/(κ+1) E exp(jπ(a−b) sin(φ+δ) cos(θ+ε))
+
+    for the Rician factor κ, the elevation θ and Gaussian angles δ and ε. The defaults are `urban-los`, with the
+    parameters of Wang et al. (arXiv 2602.03590). All attributes are given by keyword.
 
     Attributes:
+        aps: the number M of APs.
+        ues: the number K of UEs.
+        antennas: the number N of antennas in each AP's half-wavelength line array.
+        pilots: the number τ_p of pilots.
+        tau_c: the symbols in a coherence block.
+        ue_power: the uplink power in watts, as one number or K of them.
+        ap_power: the downlink limit in watts, as one number or M of them; K × 0.2 if None.
+        area: the side of the square in metres.
+        wrap_around: whether distances between APs and UEs wrap around the square.
+        height: of the APs above the UEs, in metres.
+        bandwidth: in Hz.
+        noise_figure_db: of the receivers.
+        noise_density_dbm: the thermal noise in dBm per Hz.
+        link_share: the share of the time that each link has, for throughput.
+        cells: gather all MN antennas into this many cellular arrays on a grid; 0 is cell-free.
+        spatial_correlation: whether R follows the local scattering model; if not, it is a multiple of I.
+        line_of_sight: whether links can have a line-of-sight part; if not, κ = 0.
+        los_loss_db: the path loss at 1 m with line of sight.
+        los_loss_slope_db: its rise per decade of distance.
+        nlos_loss_db: the path loss at 1 m without line of sight.
+        nlos_loss_slope_db: its rise per decade of distance.
+        rician_factor_db: κ at distance 0.
+        rician_factor_slope_db: its fall per metre.
+        shadowing_db: the shadowing's standard deviation.
+        shadowing_distance: the metres over which its correlation halves.
+        shared_shadowing: one term per AP plus one per UE; if false, the APs are independent.
+        angular_spread: the standard deviation of δ and ε in degrees.
+        elevation: whether to scatter in elevation too; if not, the cosine is 1.
+        clusters: whether `BookClusters` chooses the serving APs; if not, all serve.
+        mirrored_scattering: conjugate R, as the paper's code does.
+        elementwise_shadowing: take the root of the UEs' shadowing covariance entry by entry, as that code does.
+        downlink_split: the rule of `PowerSplit` that the commands default to.
         path_loss: a function from distances in metres to dB, in place of the four loss parameters.
         shadowing: a function from a `Geometry` and N(0, 1) draws `[..., M, K]` to shadowing of variance 1.
         pilot_assignment: `book`, `random` or `greedy`.
         gains_only: whether the commands default to closed forms, and to equal weights for MR.
+
+    Example:
+        >>> import cfbeam, torch
+        >>> scenario = cfbeam.Scenario.urban_micro(aps=16, ues=6, pilots=3)
+        >>> scenario.sample(torch.Generator().manual_seed(0), setups=5)
+        Setup(batch=[5], M=16, K=6, N=4, tau_p=3, tau_c=200, clusters=True, device=cpu)
     """
 
     aps: int = 80
@@ -96,28 +130,37 @@ class Scenario:
     gains_only: bool = False
 
     def __post_init__(self) -> None:
+        self._check_sizes()
+        self._check_ranges()
+        self._checked_powers("ue_power", self.ues, "UEs")
+        if self.ap_power is not None:
+            limits = self._checked_powers("ap_power", self.aps, "APs")
+            if (limits == 0).any():
+                raise InputError(f"ap_power must be positive, not {self.ap_power}")
+
+    def _check_sizes(self) -> None:
         for name in ("aps", "ues", "antennas", "pilots"):
             check_count(name, getattr(self, name))
         check_count("cells", self.cells, 0)
         check_pilot_length(self.pilots, self.tau_c)
         check_choice("pilot assignment", self.pilot_assignment, PILOT_ASSIGNMENTS)
-        if self.cells and self.aps * self.antennas % self.cells:
-            raise InputError(f"{self.aps * self.antennas} antennas cannot be split evenly among {self.cells} cells")
-        for name in (f.name for f in fields(self)):
-            value = getattr(self, name)
+        all_antennas = self.aps * self.antennas
+        if self.cells and all_antennas % self.cells:
+            raise InputError(f"{all_antennas} antennas cannot be split evenly among {self.cells} cells")
+
+    def _check_ranges(self) -> None:
+        values = {parameter.name: getattr(self, parameter.name) for parameter in fields(self)}
+        for name, value in values.items():
             if isinstance(value, float) and not math.isfinite(value):
                 raise InputError(f"{name} must be finite, not {value}")
         for name in ("area", "bandwidth", "shadowing_distance", "link_share"):
-            if (value := getattr(self, name)) <= 0:
-                raise InputError(f"{name} must be positive, not {value}")
+            if values[name] <= 0:
+                raise InputError(f"{name} must be positive, not {values[name]}")
         for name in ("height", "shadowing_db", "angular_spread"):
-            if (value := getattr(self, name)) < 0:
-                raise InputError(f"{name} must not be negative, but is {value}")
-        self._check_powers("ue_power", self.ues, "UEs")
-        if self.ap_power is not None and not self._check_powers("ap_power", self.aps, "APs").all():
-            raise InputError(f"ap_power must be positive, not {self.ap_power}")
+            if values[name] < 0:
+                raise InputError(f"{name} must not be negative, but is {values[name]}")
 
-    def _check_powers(self, name: str, count: int, owners: str) -> Any:
+    def _checked_powers(self, name: str, count: int, owners: str) -> NDArray[Any]:
         given = getattr(self, name)
         power = np.ravel(given.numpy(force=True) if isinstance(given, Tensor) else given)
         if len(power) not in (1, count):
@@ -133,8 +176,9 @@ class Scenario:
     def named(cls, name: str, **overrides: Any) -> "Scenario":
         """`paper`, `urban-los`, `urban-micro` or `three-slope`, with any attribute overridden."""
         check_choice("scenario", name, SCENARIOS)
+        known = [parameter.name for parameter in fields(cls)]
         for key in overrides:
-            check_choice("scenario parameter", key, (f.name for f in fields(cls)))
+            check_choice("scenario parameter", key, known)
         return cls(**(SCENARIOS[name] | overrides))
 
     @classmethod
@@ -144,12 +188,12 @@ class Scenario:
 
     @classmethod
     def urban_los(cls, **overrides: Any) -> "Scenario":
-        """The paper's parameters with consistent physics."""
+        """The parameters of Wang et al. (arXiv 2602.03590), with consistent physics."""
         return cls.named("urban-los", **overrides)
 
     @classmethod
     def urban_micro(cls, **overrides: Any) -> "Scenario":
-        """The book's running example: Rayleigh fading and user-centric clusters."""
+        """The running example of Demir, Björnson and Sanguinetti: Rayleigh fading and user-centric clusters."""
         return cls.named("urban-micro", **overrides)
 
     @classmethod
@@ -165,21 +209,34 @@ class Scenario:
     @property
     def arrays(self) -> tuple[int, int]:
         """The M and N of the setups: `aps` and `antennas`, unless the antennas are gathered into cells."""
-        return (self.cells, self.aps * self.antennas // self.cells) if self.cells else (self.aps, self.antennas)
+        if self.cells:
+            return self.cells, self.aps * self.antennas // self.cells
+        return self.aps, self.antennas
 
     @property
     def clustering(self) -> Clustering:
         """The rule that `clusters` and `cells` stand for."""
-        return StrongestAPs(1) if self.cells else BookClusters() if self.clusters else AllAPs()
+        if self.cells:
+            return StrongestAPs(1)
+        if self.clusters:
+            return BookClusters()
+        return AllAPs()
 
     def sample(self, generator: Generators = None, *, rayleigh: bool = False, setups: int | None = None) -> Setup:
-        """Draw one setup, or a batch of `setups`; see `build` for `rayleigh`.
+        """Draw one setup, or a batch that holds the setups that as many single calls would draw.
 
-        A batch holds the setups that as many single calls would draw. With a list of generators, each draws one.
+        Args:
+            generator: one for all, or a list with one for each setup of the batch; PyTorch's own if None.
+            rayleigh: take the path loss without line of sight, and leave the line-of-sight part out.
+            setups: the size of the batch; None for a single setup.
+
+        Returns:
+            The setup in physical units and double precision, with its pilots and clusters.
         """
-        layout, seeds = self._draw(generator, setups, None, None, None, self.pilot_assignment != "book")
-        generators = None if seeds is None else [seeded(seed) for seed in seeds.flatten().tolist()]
-        return self.build(layout, rayleigh=rayleigh, generator=generators)
+        draws = self._recipe(pilot_seed=self.pilot_assignment != "book").draw(generator, setups)
+        layout = self._place(draws, None, None, None)
+        for_pilots = [seeded(seed) for seed in draws.pilot_seeds]
+        return self.build(layout, rayleigh=rayleigh, generator=for_pilots or None)
 
     def layout(
         self,
@@ -192,81 +249,48 @@ class Scenario:
     ) -> Layout:
         """Draw the shadowing and the positions that are not given. Neither depends on N, τ_p or the channel.
 
-        Positions are drawn in `region`. By default that is the square or, where given positions lie outside it and
-        nothing wraps around, their bounding box.
+        Args:
+            generator: as for `sample`.
+            ap_positions: `[..., M, 2 or 3]` metres; drawn if None.
+            ue_positions: `[..., K, 2 or 3]` metres; drawn if None.
+            setups: the size of the batch; None for a single layout.
+            region: where positions are drawn. By default that is the square or, where given positions lie outside it
+                and nothing wraps around, their bounding box.
+
+        Returns:
+            The layout, for `build`.
         """
-        return self._draw(generator, setups, ap_positions, ue_positions, region, False)[0]
+        draws = self._recipe(pilot_seed=False).draw(generator, setups)
+        return self._place(draws, ap_positions, ue_positions, region)
 
     def region(self, given: Tensor | None) -> Region:
-        """Where the other side is drawn, if one side is `given`."""
+        """Where the other side is drawn, if the APs' or the UEs' positions are `given`."""
         if given is None or self.wrap_around or in_square(given, self.area):
             return Region((0, 0), (self.area, self.area))
         return region_around(given, self.area)
 
-    def _draw(
-        self,
-        generator: Generators,
-        setups: int | None,
-        aps: Tensor | None,
-        ues: Tensor | None,
-        region: Region | None,
-        seeds: bool,
-    ) -> tuple[Layout, Tensor | None]:
-        M = self.arrays[0]
-        K = self.ues
-        shadowing = self.shadowing or PlanarShadowing(self.shared_shadowing, self.elementwise_shadowing)
-        uniform = partial(torch.rand, dtype=torch.float64)
-        normal = partial(torch.randn, dtype=torch.float64)
-        shapes = shadowing.draws(M, K) if hasattr(shadowing, "draws") else [(M, K)]
-        recipe = [partial(uniform, (K, 2)), partial(uniform, (M, 2)), *(partial(normal, shape) for shape in shapes)]
-        draws = _draw_setups([*recipe, *[partial(torch.randint, 2**62, ())] * seeds], generator, setups)
-        region = region or self.region(ues if aps is None else aps)
-        on_grid = grid(M).to(draws[1]).expand_as(draws[1]) if self.cells else draws[1]
-        aps = given_or("ap_positions", aps, region.place(on_grid))
-        ues = given_or("ue_positions", ues, region.place(draws[0]))
-        geometry = Geometry(aps.detach()[..., :2], ues.detach()[..., :2], self._period, self.shadowing_distance)
-        unit = _checked("shadowing", shadowing(geometry, *draws[2 : len(recipe)]), torch.Size((*ues.shape[:-2], M, K)))
-        return Layout(aps, ues, self.shadowing_db * unit), draws[-1] if seeds else None
-
-    @property
-    def _period(self) -> float | None:
-        return self.area if self.wrap_around else None
-
     def build(self, layout: Layout, *, rayleigh: bool = False, generator: Generators = None) -> Setup:
         """The setup at a layout, in physical units and differentiable in the positions.
 
-        `rayleigh` takes the path loss without line of sight, as does a scenario that has none. `generator` serves a
-        pilot assignment that draws.
+        Args:
+            layout: the positions and the shadowing, of one network or a batch.
+            rayleigh: take the path loss without line of sight, as does a scenario that has none.
+            generator: for a pilot assignment that draws.
+
+        Returns:
+            The setup in double precision, with its pilots and clusters.
         """
         setup = self.unassigned(layout, rayleigh=rayleigh)
-        setup = setup.replace(pilots=PILOT_ASSIGNMENTS[self.pilot_assignment]()(setup, generator))
+        assign = PILOT_ASSIGNMENTS[self.pilot_assignment]()
+        setup = setup.replace(pilots=assign(setup, generator))
         return setup.replace(serving=self.clustering(setup))
 
     def unassigned(self, layout: Layout, *, rayleigh: bool = False) -> Setup:
         """`build` before pilots and clusters are chosen: all UEs have pilot 0, and all APs serve them."""
-        aps = layout.ap_positions.double()
-        ues = layout.ue_positions.double()
-        N = self.arrays[1]
-        offset = offsets(aps, ues, self._period)
-        ap_height = aps[..., :, None, 2] if aps.shape[-1] == 3 else UE_HEIGHT + self.height
-        ground = safe_sqrt(offset.square().sum(-1))
-        rise = torch.zeros_like(ground) + (ap_height - (ues[..., None, :, 2] if ues.shape[-1] == 3 else UE_HEIGHT))
-        distance = torch.hypot(ground, rise)
+        paths = Paths.of(layout, self._period, self.height)
         rician = self.line_of_sight and not rayleigh
-        gain = self._gain(distance, layout.shadowing_db, rician)
-        azimuth = torch.atan2(offset[..., 1], offset[..., 0].masked_fill(ground == 0, 1))
-
-        los = Uncorrelated(gain, N).no_los()
-        if rician:
-            kappa = 10 ** ((self.rician_factor_db - self.rician_factor_slope_db * distance) / 10)
-            gain = gain / (kappa + 1)
-            los = safe_sqrt(gain * kappa)[..., None] * array_response(azimuth, N)
-        R: Any = Uncorrelated(gain, N)
-        if self.spatial_correlation:
-            elevation = torch.atan2(rise, ground) if self.elevation else None
-            shape = local_scattering(azimuth, N, math.radians(self.angular_spread), elevation)
-            R = gain[..., None, None] * (shape.conj() if self.mirrored_scattering else shape)
-            los = los.contiguous()
+        gain = self._gain(paths.distance, layout.shadowing_db, rician)
+        R, los = self._fading(paths, gain, rician)
         power = torch.as_tensor(self.ue_power, dtype=gain.dtype, device=gain.device).expand(gain.shape[-1])
         return Setup(
             R=R,
@@ -277,21 +301,9 @@ class Scenario:
             tau_p=self.pilots,
             tau_c=self.tau_c,
             ap_power=self.ap_limit(gain.device),
-            ap_positions=aps[..., :2].detach(),
-            ue_positions=ues[..., :2].detach(),
+            ap_positions=layout.ap_positions.detach().double()[..., :2],
+            ue_positions=layout.ue_positions.detach().double()[..., :2],
         )
-
-    def _gain(self, distance: Tensor, shadowing_db: Tensor, rician: bool) -> Tensor:
-        own = (self.los_loss_db, self.los_loss_slope_db) if rician else (self.nlos_loss_db, self.nlos_loss_slope_db)
-        path_loss = self.path_loss or LogDistance(*own)
-        loss_db = _checked("path_loss", path_loss(distance), distance.shape)
-        require(
-            loss_db.isfinite(),
-            "the path loss is not finite: an AP and a UE are at the same point, or a position is NaN",
-        )
-        if nearby := getattr(path_loss, "unshadowed_within", 0):
-            shadowing_db = shadowing_db * (distance > nearby)
-        return 10 ** ((shadowing_db - loss_db) / 10)
 
     def ap_limit(self, device: torch.device) -> float | Tensor | None:
         """A setup's `ap_power`. Cells share the power of the APs that they replace."""
@@ -306,63 +318,71 @@ class Scenario:
         """A copy with some attributes changed."""
         return replace(self, **changes)
 
+    @property
+    def _period(self) -> float | None:
+        return self.area if self.wrap_around else None
 
-def _draw_setups(recipe: list[Any], generator: Generators, setups: int | None) -> list[Tensor]:
-    """Each of the `recipe`'s draws, made setup by setup so that a setup is the same in any batch."""
-    single = generator is None or isinstance(generator, Generator)
-    if setups is not None:
-        check_count("setups", setups)
-    generators: Any = [generator] * (setups or 1) if single else generator
-    if not generators or setups not in (None, len(generators)):
-        raise InputError(f"setups = {setups} needs one generator, or as many, not {len(generators)}")
-    rows = [[draw(generator=own, device=own and own.device) for draw in recipe] for own in generators]
-    return rows[0] if single and setups is None else [torch.stack(column) for column in zip(*rows, strict=True)]
+    @property
+    def _shadowing_model(self) -> Shadowing:
+        return self.shadowing or PlanarShadowing(self.shared_shadowing, self.elementwise_shadowing)
 
+    def _recipe(self, pilot_seed: bool) -> LayoutRecipe:
+        M, _ = self.arrays
+        model = self._shadowing_model
+        shapes = model.draws(M, self.ues) if hasattr(model, "draws") else [(M, self.ues)]
+        return LayoutRecipe(M, self.ues, shapes, pilot_seed)
 
-def _checked(part: str, output: Any, shape: torch.Size) -> Tensor:
-    if not isinstance(output, Tensor) or output.shape != shape or not output.is_floating_point():
-        raise InputError(
-            f"{part} must return real values of shape {list(shape)}, not {getattr(output, 'shape', output)}"
+    def _place(self, draws: LayoutDraws, aps: Tensor | None, ues: Tensor | None, region: Region | None) -> Layout:
+        """The layout from the `draws`, and from the positions that are given."""
+        M, _ = self.arrays
+        if region is None:
+            region = self.region(ues if aps is None else aps)
+        ap_shares = draws.ap_shares
+        if self.cells:
+            ap_shares = grid(M).to(ap_shares).expand_as(ap_shares)
+        aps = given_or("ap_positions", aps, region.place(ap_shares))
+        ues = given_or("ue_positions", ues, region.place(draws.ue_shares))
+
+        geometry = Geometry(aps.detach()[..., :2], ues.detach()[..., :2], self._period, self.shadowing_distance)
+        shape = torch.Size((*ues.shape[:-2], M, self.ues))
+        unit_shadowing = checked_output("shadowing", self._shadowing_model(geometry, *draws.normals), shape)
+        return Layout(aps, ues, self.shadowing_db * unit_shadowing)
+
+    def _path_loss_model(self, rician: bool) -> PathLoss:
+        if self.path_loss:
+            return self.path_loss
+        if rician:
+            return LogDistance(self.los_loss_db, self.los_loss_slope_db)
+        return LogDistance(self.nlos_loss_db, self.nlos_loss_slope_db)
+
+    def _gain(self, distance: Tensor, shadowing_db: Tensor, rician: bool) -> Tensor:
+        """The large-scale gains β, `[..., M, K]`."""
+        path_loss = self._path_loss_model(rician)
+        loss_db = checked_output("path_loss", path_loss(distance), distance.shape)
+        require(
+            loss_db.isfinite(),
+            "the path loss is not finite: an AP and a UE are at the same point, or a position is NaN",
         )
-    return output
+        unshadowed_within = getattr(path_loss, "unshadowed_within", 0)
+        if unshadowed_within:
+            shadowing_db = shadowing_db * (distance > unshadowed_within)
+        return 10 ** ((shadowing_db - loss_db) / 10)
 
+    def _fading(self, paths: Paths, gain: Tensor, rician: bool) -> tuple[Any, Tensor]:
+        """A setup's `R` and `los`, which share the `gain`."""
+        _, N = self.arrays
+        if rician:
+            kappa = 10 ** ((self.rician_factor_db - self.rician_factor_slope_db * paths.distance) / 10)
+            scattered = gain / (kappa + 1)
+            los = safe_sqrt(scattered * kappa)[..., None] * array_response(paths.azimuth, N)
+        else:
+            scattered = gain
+            los = Uncorrelated(gain, N).no_los()
+        if not self.spatial_correlation:
+            return Uncorrelated(scattered, N), los
 
-SCENARIOS: dict[str, dict[str, Any]] = {
-    "paper": {"mirrored_scattering": True, "elementwise_shadowing": True},
-    "urban-los": {},
-    "urban-micro": {
-        "aps": 100,
-        "pilots": 10,
-        "ue_power": 0.1,
-        "ap_power": 0.2,
-        "height": 10.0,
-        "line_of_sight": False,
-        "nlos_loss_db": 30.5,
-        "nlos_loss_slope_db": 36.7,
-        "shadowing_db": 4.0,
-        "shadowing_distance": 9.0,
-        "shared_shadowing": False,
-        "angular_spread": 15.0,
-        "elevation": True,
-        "clusters": True,
-        "downlink_split": "sqrt",
-    },
-    "three-slope": {
-        "aps": 100,
-        "antennas": 1,
-        "pilots": 20,
-        "ue_power": 0.1,
-        "ap_power": 0.2,
-        "height": 0.0,
-        "noise_figure_db": 9.0,
-        "noise_density_dbm": 10 * math.log10(290 * 1.380649e-23) + 30,
-        "link_share": 0.5,
-        "spatial_correlation": False,
-        "line_of_sight": False,
-        "downlink_split": "estimate",
-        "path_loss": ThreeSlope(),
-        "shadowing": UncorrelatedShadowing(),
-        "pilot_assignment": "greedy",
-        "gains_only": True,
-    },
-}
+        elevation = paths.elevation if self.elevation else None
+        correlation = local_scattering(paths.azimuth, N, math.radians(self.angular_spread), elevation)
+        if self.mirrored_scattering:
+            correlation = correlation.conj()
+        return scattered[..., None, None] * correlation, los.contiguous()
