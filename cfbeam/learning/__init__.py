@@ -1,1 +1,1 @@
-"""Learned combiners and power control, their checkpoints and their training. Internal: import from `cfbeam`."""
+"""Learned combiners, precoders and power policies, and their checkpoints. Import them from `cfbeam`."""

@@ -14,6 +14,7 @@ from cfbeam.learning.power import LearnedPower
 from cfbeam.learning.unfolded import LearnedDownlink, LearnedOLP, LearnedWMMSE
 
 FORMAT = 1
+_ENTRIES = {"cfbeam_format", "model", "arguments", "weights"}
 MODELS: dict[str, type[nn.Module]] = {
     "learned": LearnedCombiner,
     "learned-power": LearnedPower,
@@ -26,7 +27,9 @@ MODELS: dict[str, type[nn.Module]] = {
 def shipped(name: str) -> Path:
     """The checkpoint that comes with cfbeam: inside the package in a wheel, beside it in a clone."""
     package = Path(__file__).parent.parent
-    folder = package / "checkpoints" if (package / "checkpoints").is_dir() else package.parent / "checkpoints"
+    folder = package / "checkpoints"
+    if not folder.is_dir():
+        folder = package.parent / "checkpoints"
     return folder / f"{name}.pt"
 
 
@@ -41,17 +44,19 @@ def imported(name: str) -> Any:
 
 def model_class(name: str) -> type[nn.Module]:
     """The class of a shipped model's name, or of `package.module:Class`."""
+    if name in MODELS:
+        return MODELS[name]
     module_name, _, class_name = name.partition(":")
-    if name not in MODELS and not class_name:
+    if not class_name:
         raise InputError(f"unknown model {name!r}: give {', '.join(MODELS)} or package.module:Class")
-    model = MODELS.get(name) or imported(name)
+    model = imported(name)
     if not (isinstance(model, type) and issubclass(model, nn.Module)):
         raise InputError(f"{module_name} has no nn.Module class named {class_name!r}")
     return model
 
 
 def build_model(name: str, arguments: dict[str, Any] | None = None) -> nn.Module:
-    """An untrained model."""
+    """An untrained model of the class that `name` stands for."""
     model = model_class(name)
     try:
         return model(**(arguments or {}))
@@ -59,30 +64,61 @@ def build_model(name: str, arguments: dict[str, Any] | None = None) -> nn.Module
         raise InputError(f"cannot create {name}: {error}") from error
 
 
+def _class_name(kind: type[nn.Module]) -> str:
+    """The inverse of `model_class`."""
+    for name, built_in in MODELS.items():
+        if kind is built_in:
+            return name
+    return f"{kind.__module__}:{kind.__qualname__}"
+
+
+def _arguments(model: nn.Module) -> dict[str, Any]:
+    """What the model's class is called with on loading."""
+    return dict(getattr(model, "arguments", {}))
+
+
 def describe(model: nn.Module) -> dict[str, Any]:
-    """The entries of a checkpoint. A model's `arguments` attribute, if any, is passed to its class on loading."""
-    names = {kind: name for name, kind in MODELS.items()}
+    """The entries of a checkpoint."""
     return {
         "cfbeam_format": FORMAT,
-        "model": names.get(type(model), f"{type(model).__module__}:{type(model).__qualname__}"),
-        "arguments": dict(getattr(model, "arguments", {})),
+        "model": _class_name(type(model)),
+        "arguments": _arguments(model),
         "weights": {name: x.detach().cpu() for name, x in model.state_dict().items()},
     }
 
 
 def save_model(model: nn.Module, path: str | Path) -> None:
-    """Write a checkpoint that `load_model` and the commands' flags accept."""
+    """Write a checkpoint that `load_model` and the commands' flags accept.
+
+    It holds the name of the model's class, the class's arguments and the weights, and no code. The file is written
+    whole or not at all.
+
+    Args:
+        model: a module whose class can be imported. If the class takes arguments, keep them in a dictionary named
+            `arguments` on the module.
+        path: the file, usually ending in `.pt`.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> import cfbeam
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "model.pt")
+        ...     cfbeam.save_model(cfbeam.LearnedCombiner(width=8, layers=1), path)
+        ...     cfbeam.load_model(path).arguments
+        {'width': 8, 'layers': 1}
+    """
     with atomic_file(Path(path)) as file:
         torch.save(describe(model), file)
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
+    """The entries of a checkpoint, with its tensors on the CPU. Nothing in the file is run."""
     existing(path)
     try:
         stored = torch.load(path, map_location="cpu", weights_only=True)
     except Exception as error:  # torch raises half a dozen types for damaged files
         raise InputError(f"{path}: not a checkpoint of plain weights, or truncated") from error
-    if not isinstance(stored, dict) or not {"cfbeam_format", "model", "arguments", "weights"} <= stored.keys():
+    if not isinstance(stored, dict) or not _ENTRIES.issubset(stored):
         raise InputError(f"{path}: not a cfbeam checkpoint; write one with cfbeam.save_model or cfbeam.train")
     if stored["cfbeam_format"] != FORMAT:
         raise InputError(f"{path}: checkpoint format {stored['cfbeam_format']} needs a newer cfbeam")
@@ -90,17 +126,31 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
 
 
 def load_model(source: str | Path) -> nn.Module:
-    """A trained model in evaluation mode, from a checkpoint's path or the name of a shipped one.
+    """Load a trained model. The checkpoint of a user's class imports that class's module.
 
-    Those are `learned`, `learned-power`, `learned-downlink`, `learned-olp` and `learned-wmmse`.
-    The checkpoint of a user's class imports that class's module.
+    Args:
+        source: a checkpoint's path, or the name of one that comes with cfbeam: `learned`, `learned-power`,
+            `learned-downlink`, `learned-olp` or `learned-wmmse`.
+
+    Returns:
+        The model, on the CPU and in evaluation mode.
+
+    Raises:
+        InputError: if the file is no checkpoint, its class cannot be made, or its weights do not fit that class.
+
+    Example:
+        >>> import cfbeam
+        >>> type(cfbeam.load_model("learned")).__name__
+        'LearnedCombiner'
     """
-    path = shipped(source) if isinstance(source, str) and source in MODELS else Path(source)
+    is_shipped = isinstance(source, str) and source in MODELS
+    path = shipped(str(source)) if is_shipped else Path(source)
     stored = read_checkpoint(path)
     with torch.random.fork_rng(devices=[]):  # the initial weights are thrown away, so leave no trace of them
         model = build_model(stored["model"], stored["arguments"])
     try:
         model.load_state_dict(stored["weights"])
     except RuntimeError as error:
-        raise InputError(f"{path}: the weights do not fit {stored['model']}: {' '.join(str(error).split())}") from error
+        cause = " ".join(str(error).split())
+        raise InputError(f"{path}: the weights do not fit {stored['model']}: {cause}") from error
     return model.eval()

@@ -19,7 +19,7 @@ from cfbeam._numerics.linalg import (
 )
 from cfbeam.combiners.team import ALPHA, TeamForm
 from cfbeam.estimators.statistics import Statistics
-from cfbeam.learning.graph import LinkLayer, log_features, mlp
+from cfbeam.learning.graph import LinkLayer, log_features, mlp, soft_limit
 
 _FEATURES = 17
 
@@ -37,11 +37,27 @@ class _Knobs(NamedTuple):
 
 
 class LearnedCombiner(TeamForm):
-    """`TeamForm` with Y_m = (D Ξ̄^LoS D + E Ξ̄^scattered E + diag) P, as `[B, ..., M, K, N]`.
+    """A local combiner near team MMSE, whose coupling a graph network sets from the statistics alone.
 
-    A graph network reads the statistics and sets, per link, the diagonal matrices D and E and how much of that
-    UE's signal counts as noise in the whitening behind each part of Ξ̄. Untrained, it is close to `FixedAlphaMMSE`.
-    It draws nothing, and one set of weights serves any M, K, N, τ_p and channel.
+    It is `TeamForm`, V_m = F_m (I + Y_m)(I + Σ_j Y_j)⁻¹, with Y_m = (D Ξ̄_m^LoS D + E Ξ̄_m^scattered E + Δ) P. The
+    network sets the diagonal matrices D, E and Δ, and how much of each UE's signal counts as noise in the whitening
+    behind each part of Ξ̄. Untrained, it is close to `FixedAlphaMMSE`. It draws nothing, and one set of weights serves
+    any M, K, N, τ_p and channel. `load_model("learned")` gives a trained one.
+
+    Called on an `Estimate`, it returns v `[B, ..., M, K, N]`.
+
+    Args:
+        width: the length of the network's state on each link.
+        layers: rounds of message passing.
+
+    Example:
+        >>> import cfbeam
+        >>> setup = cfbeam.Scenario.urban_los(aps=6, ues=4).sample()
+        >>> model = cfbeam.LearnedCombiner(width=8, layers=1)
+        >>> outcome = cfbeam.Simulation(cfbeam.RicianChannel(), blocks=32)(setup, model)
+        >>> outcome.se["uplink"].sum().backward()  # the SE is the training objective
+        >>> all(weight.grad is not None for weight in model.parameters())
+        True
     """
 
     def __init__(self, width: int = 48, layers: int = 3) -> None:
@@ -52,64 +68,83 @@ class LearnedCombiner(TeamForm):
         self.head = mlp(width, width, len(_Knobs._fields), start_at_zero=True)
 
     def coupling(self, statistics: Statistics) -> Tensor:
+        """The matrices Y_m.
+
+        Args:
+            statistics: those of the estimates, on a setup or a batch.
+
+        Returns:
+            `[..., M, K, K]`, complex128.
+        """
+        # Each link's received covariance in two parts, [..., M, K, N, N], where noise and errors are white.
         power = statistics.setup.power[..., None, :]
         los = power[..., None, None] * outer(statistics.white_mean)
         scattered = power[..., None, None] * statistics.white_factor @ statistics.white_factor.mH
-        features, weight = self._features(statistics, los, scattered)
-        state = self.embed(features)
-        for layer in self.layers:
-            state = layer(state, weight, statistics.coupled)
-        knobs = _Knobs(*(8 * torch.tanh(self.head(state) / 8)).double().exp().unbind(-1))
+        knobs = self._knobs(statistics, los, scattered)
 
         # A strong UE takes one spatial dimension however strong it is, so its share of the noise saturates.
         damping = math.exp(-2) / (1 + trace(los + scattered))
 
-        def metric(los_share: Tensor, scattered_share: Tensor) -> Tensor:
-            noise = (damping * los_share)[..., None, None] * los + (damping * scattered_share)[
-                ..., None, None
-            ] * scattered
-            return inverse_lower(cholesky(noise.sum(-3) + eye(los.shape[-1], los)))
+        def whitener(los_share: Tensor, scattered_share: Tensor) -> Tensor:
+            los_noise = (damping * los_share)[..., None, None] * los
+            scattered_noise = (damping * scattered_share)[..., None, None] * scattered
+            noise = (los_noise + scattered_noise).sum(-3) + eye(los.shape[-1], los)
+            return inverse_lower(cholesky(noise))
 
-        direct = statistics.xi_parts(metric(knobs.los_in_direct_noise, knobs.scattered_in_direct_noise))[0]
-        diffuse = statistics.xi_parts(metric(knobs.los_in_diffuse_noise, knobs.scattered_in_diffuse_noise))[1]
+        direct, _ = statistics.xi_parts(whitener(knobs.los_in_direct_noise, knobs.scattered_in_direct_noise))
+        _, diffuse = statistics.xi_parts(whitener(knobs.los_in_diffuse_noise, knobs.scattered_in_diffuse_noise))
         direct = direct * outer(knobs.direct_scale)
         diffuse = diffuse * outer(knobs.diffuse_scale)
         own = (math.exp(-3) * knobs.own_weight * diagonal(diffuse)).diag_embed()
         return (direct + ALPHA * diffuse + own) * power[..., None, :]
 
-    def _features(self, statistics: Statistics, los: Tensor, scattered: Tensor) -> tuple[Tensor, Tensor]:
-        """Per link, `[..., M, K, features]`, and the link's weight in the network's means."""
-        setup = statistics.setup
-        coupled = statistics.coupled.double()
-        signal = los + scattered
-        identity = eye(setup.antennas, los)
-        strength = trace(signal)
+    def _knobs(self, statistics: Statistics, los: Tensor, scattered: Tensor) -> _Knobs:
+        features, weight = _link_features(statistics, los, scattered, next(self.parameters()).dtype)
+        state = self.embed(features)
+        for layer in self.layers:
+            state = layer(state, weight, statistics.coupled)
+        logarithms = soft_limit(self.head(state), 8).double()
+        return _Knobs(*logarithms.exp().unbind(-1))
 
-        def through(noise: Tensor, x: Tensor) -> Tensor:
-            inverse = inverse_hermitian(noise.sum(-3) + identity)
-            return (x * inverse[..., None, :, :].conj()).real.sum((-2, -1))
 
-        leverage = through(signal, signal)
-        saturated = signal / (1 + strength[..., None, None])
-        active = strength / (1 + strength)
-        spread = safe_divide(trace(scattered).square(), abs2(scattered).sum((-2, -1)) + 1e-30)
-        sizes = log_features(
-            los_snr=trace(los),
-            scattered_snr=trace(scattered),
-            leverage=leverage,
-            room_left=1 - leverage / setup.antennas,
-            los_among_saturated=through(saturated, los),
-            scattered_among_saturated=through(saturated, scattered),
-            los_among_scattered=through(scattered, los),
-            scattered_on_pilot=trace(scattered) @ coupled,
-            snr_at_ap=strength.sum(-1, keepdim=True),
-            ues_at_ap=active.sum(-1, keepdim=True),
-            ues_on_pilot=active @ coupled,
-            leverage_of_ue=(leverage * setup.served).sum(-2, keepdim=True),
-            error_snr=trace(statistics.white_error_cov) * setup.power[..., None, :],
-            like=self.head[0].weight,  # type: ignore[arg-type]
-        )
-        flags = (spread.clamp(min=1).log(), setup.served, math.log(setup.antennas), statistics.random_phase)
-        has_los = trace(los).sum(-1, keepdim=True) > 0  # without LoS paths the phase model must not matter
-        plain = [torch.zeros_like(strength) + flag for flag in (*flags[:3], has_los * flags[3])]
-        return torch.cat([sizes, torch.stack(plain, -1).to(sizes.dtype)], -1), leverage
+def _snr(signal: Tensor, *, among: Tensor) -> Tensor:
+    """tr(signal_mk (I + Σ_l among_ml)⁻¹) `[..., M, K]`, for covariances `[..., M, K, N, N]`."""
+    inverse = inverse_hermitian(among.sum(-3) + eye(among.shape[-1], among))
+    return (signal * inverse[..., None, :, :].conj()).real.sum((-2, -1))
+
+
+def _link_features(statistics: Statistics, los: Tensor, scattered: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """The network's inputs `[..., M, K, _FEATURES]`, and each link's weight `[..., M, K]` in its means.
+
+    The trained weights depend on the order of the features.
+    """
+    setup = statistics.setup
+    coupled = statistics.coupled.double()
+    signal = los + scattered
+    strength = trace(signal)
+    leverage = _snr(signal, among=signal)  # how many of the AP's dimensions the UE takes
+    saturated = signal / (1 + strength[..., None, None])
+    active = strength / (1 + strength)
+    sizes = log_features(
+        los_snr=trace(los),
+        scattered_snr=trace(scattered),
+        leverage=leverage,
+        room_left=1 - leverage / setup.antennas,
+        los_among_saturated=_snr(los, among=saturated),
+        scattered_among_saturated=_snr(scattered, among=saturated),
+        los_among_scattered=_snr(los, among=scattered),
+        scattered_on_pilot=trace(scattered) @ coupled,
+        snr_at_ap=strength.sum(-1, keepdim=True),
+        ues_at_ap=active.sum(-1, keepdim=True),
+        ues_on_pilot=active @ coupled,
+        leverage_of_ue=(leverage * setup.served).sum(-2, keepdim=True),
+        error_snr=trace(statistics.white_error_cov) * setup.power[..., None, :],
+        dtype=dtype,
+    )
+
+    scattered_rank = safe_divide(trace(scattered).square(), abs2(scattered).sum((-2, -1)) + 1e-30)
+    has_los = trace(los).sum(-1, keepdim=True) > 0
+    random_phase = has_los & statistics.random_phase  # without LoS paths the phase model must not matter
+    others = (scattered_rank.clamp(min=1).log(), setup.served, math.log(setup.antennas), random_phase)
+    columns = [torch.zeros_like(strength) + feature for feature in others]
+    return torch.cat([sizes, torch.stack(columns, -1).to(dtype)], -1), leverage

@@ -7,19 +7,32 @@ from cfbeam._numerics.linalg import safe_divide
 
 
 def mlp(inputs: int, width: int, outputs: int, *, start_at_zero: bool = False) -> nn.Sequential:
-    last = nn.Linear(width, outputs)
+    """A perceptron with one hidden layer. If `start_at_zero`, it returns 0 until it is trained."""
+    last = nn.Linear(width, outputs)  # made first: a seed's initial weights depend on the order
     if start_at_zero:
         nn.init.zeros_(last.weight)
         nn.init.zeros_(last.bias)
     return nn.Sequential(nn.Linear(inputs, width), nn.SiLU(), last)
 
 
-def log_features(*, like: Tensor, **columns: Tensor) -> Tensor:
-    """Non-negative quantities of any size as inputs of order 1, stacked in order on a new last axis."""
-    return (torch.stack(torch.broadcast_tensors(*columns.values()), -1).clamp(min=0) + 1e-6).log().to(like.dtype) / 4
+def stack_features(*columns: Tensor) -> Tensor:
+    """The columns, broadcast against each other and stacked in order on a new last axis."""
+    return torch.stack(torch.broadcast_tensors(*columns), -1)
+
+
+def log_features(*, dtype: torch.dtype, **columns: Tensor) -> Tensor:
+    """Non-negative quantities of any size as inputs of order 1, on a new last axis. Their names are for the reader."""
+    sizes = stack_features(*columns.values()).clamp(min=0)
+    return (sizes + 1e-6).log().to(dtype) / 4
+
+
+def soft_limit(x: Tensor, limit: float) -> Tensor:
+    """`x` where it is small, bent smoothly so that it stays within ±`limit`."""
+    return limit * torch.tanh(x / limit)
 
 
 def shares(weights: Tensor, axis: int) -> Tensor:
+    """`weights`, scaled to add up to 1 along `axis`."""
     return safe_divide(weights, weights.sum(axis, keepdim=True))
 
 
@@ -32,11 +45,20 @@ class LinkLayer(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
         self.norm = nn.LayerNorm(width)
-        self.own, self.from_ap, self.from_ue, self.from_pilot = (nn.Linear(width, width) for _ in range(4))
+        self.own = nn.Linear(width, width)
+        self.from_ap = nn.Linear(width, width)
+        self.from_ue = nn.Linear(width, width)
+        self.from_pilot = nn.Linear(width, width)
         self.out = nn.Linear(width, width)
 
     def forward(self, state: Tensor, weight: Tensor, coupled: Tensor) -> Tensor:
-        """`state` is `[..., M, K, width]`, `weight` `[..., M, K]` and `coupled` `[..., K, K]` bool."""
+        """The next state.
+
+        Args:
+            state: `[..., M, K, width]`.
+            weight: each link's weight in the means, `[..., M, K]`.
+            coupled: which UEs share a pilot, `[..., K, K]` bool.
+        """
         x = self.norm(state)
         weight = weight.to(state.dtype) + 1e-12
         at_ap = (shares(weight, -1)[..., None] * x).sum(-2, keepdim=True)

@@ -4,11 +4,11 @@ from torch import Tensor, nn
 
 from cfbeam._numerics.duality import max_min, sum_rate
 from cfbeam._numerics.duality.problem import Problem
-from cfbeam._numerics.duality.rounds import Duals, play
+from cfbeam._numerics.duality.rounds import Duals, Round, play
 from cfbeam.errors import check_count
 from cfbeam.functional.arguments import Real
 from cfbeam.functional.precoders import Scaled
-from cfbeam.learning.corrector import Corrector, first_view, round_view
+from cfbeam.learning.corrector import Correction, Corrector, first_view, round_view
 from cfbeam.moments.moments import Moments
 from cfbeam.power.downlink import DownlinkPower
 from cfbeam.power.downlink_search import MomentProblem
@@ -19,14 +19,42 @@ _SWEEPS = 6  # matrix-vector products in place of the solve for the downlink pow
 
 def _moved(start: Tensor, step: Tensor | float, correction: Tensor) -> Tensor:
     """`start` plus the plain iteration's `step`, which the correction stretches and shifts."""
-    return start + step * (correction[..., 0] / 2).exp() + correction[..., 1]
+    stretch = (correction[..., 0] / 2).exp()
+    shift = correction[..., 1]
+    return start + step * stretch + shift
 
 
-def _shifted(duals: Duals, for_aps: Tensor, for_ues: Tensor) -> Duals:
-    return Duals(_moved(duals.log_q, 0, for_aps), duals.log_power + 2 * for_ues[..., 1])
+def _corrected_start(duals: Duals, correction: Correction) -> Duals:
+    """The first duals. There is no step to stretch yet, so they are only shifted."""
+    log_q = _moved(duals.log_q, 0, correction.for_aps)
+    log_power = duals.log_power + 2 * correction.for_ues[..., 1]
+    return Duals(log_q, log_power)
+
+
+def _corrected_step(played: Round, steps: Duals, correction: Correction) -> Duals:
+    """The next duals, from the plain iteration's `steps` in their logarithms."""
+    log_q = _moved(played.q.log(), steps.log_q, correction.for_aps)
+    log_power = _moved(played.dual_power.log(), steps.log_power, correction.for_ues)
+    return Duals(log_q, log_power)
+
+
+def _step_in_shares(old: Tensor, new: Tensor) -> Tensor:
+    """The step between two logarithms of duals, without the common factor, which changes no precoder."""
+    return new - old - (new.logsumexp(-1, keepdim=True) - old.logsumexp(-1, keepdim=True))
+
+
+def _blended_power(played: Round, priority: Tensor | None, correction: Correction) -> Tensor:
+    """The UEs' powers `[S, K]`: a learned blend of those that duality gives and WMMSE's own, more cautious ones."""
+    bold = (played.power + 1e-200).log()
+    cautious = (sum_rate.cautious_powers(played, priority) + 1e-200).log()
+    caution = correction.for_ues[..., 2].sigmoid()
+    shift = correction.for_ues[..., 3]
+    return sum_rate.on_budget(played, (bold + (cautious - bold) * caution + shift).exp())
 
 
 class _Unfolded(nn.Module):
+    """A corrector for each round, which share no weights."""
+
     def __init__(self, width: int, solves: int, correctors: int, outputs: int) -> None:
         super().__init__()
         check_count("solves", solves)
@@ -36,35 +64,51 @@ class _Unfolded(nn.Module):
 
 
 class _MaxMin(_Unfolded):
+    """The max-min iteration, for a problem of one block or of moments."""
+
     objective = "max-min"  # the trainer's default for it
 
     def __init__(self, width: int, solves: int) -> None:
-        super().__init__(width, solves, solves, 2)
+        super().__init__(width, solves, correctors=solves, outputs=2)
 
     def _solve(self, problem: Problem, antennas: int) -> Tensor:
         duals, active = max_min.start(problem)
         strength = problem.strength()
-        state, for_aps, for_ues = self.correctors[0](first_view(strength, duals, antennas), None)
-        found = play(problem, _shifted(duals, for_aps, for_ues).floored(), _SWEEPS)
+        correction = self.correctors[0](first_view(strength, duals, antennas), None)
+        played = play(problem, _corrected_start(duals, correction).floored(), _SWEEPS)
         for corrector in self.correctors[1:]:
-            state, for_aps, for_ues = corrector(round_view(found, strength), state)
-            slopes = max_min.slopes(found, active)
-            log_q = _moved(found.q.log(), (max_min.PLAIN_STRIDE * slopes.log_q).clamp(-2, 2), for_aps)
-            found = play(
-                problem, Duals(log_q, _moved(found.dual_power.log(), slopes.log_power, for_ues)).floored(), _SWEEPS
-            )
-        links = found.links
-        power = found.links.at_limit(found.power)
+            correction = corrector(round_view(played, strength), correction.memory)
+            slopes = max_min.slopes(played, active)
+            steps = Duals((max_min.PLAIN_STRIDE * slopes.log_q).clamp(-2, 2), slopes.log_power)
+            played = play(problem, _corrected_step(played, steps, correction).floored(), _SWEEPS)
+
+        links = played.links
+        power = links.at_limit(played.power)
         for _ in range(_SWEEPS):  # even out the SINRs along these directions
             power = links.at_limit(power / links.sinr(power).clamp(min=1e-100) * active)
         return links.precoders(power)
 
 
 class LearnedOLP(_MaxMin, Precoder):
-    """`OLP` unfolded to `solves` K×K solves: G `[..., M, K, N]` for max-min SINR, without a certificate.
+    """`OLP` unfolded to a few rounds: a precoder for max-min SINR, without a certificate.
 
-    Before each solve a network corrects the logarithms of the duals q and λ. One set of weights serves any M, K, N
-    and SNR.
+    The optimal directions are V = (Q + Σ_k λ_k C_k + H Λ Hᴴ)⁻¹H, where Q holds a dual q_m for each AP and Λ a dual
+    λ_k for each UE. `OLP` iterates to find them. Here a graph network corrects log q and log λ before each of a few
+    solves. One set of weights serves any M, K, N and SNR, and `load_model("learned-olp")` gives a trained one.
+
+    Args:
+        width: the length of the network's state at each AP and UE.
+        solves: rounds, of one K×K solve each.
+
+    Example:
+        >>> import torch
+        >>> import cfbeam
+        >>> h = torch.randn(10, 6, 3, 2, dtype=torch.complex64)  # [blocks, M, K, N]
+        >>> G = cfbeam.load_model("learned-olp")(h, ap_power=1.0, noise_power=0.1)
+        >>> G.shape
+        torch.Size([10, 6, 3, 2])
+        >>> round(cfbeam.functional.ap_power(G).max().item(), 3)  # the busiest AP is at its limit
+        1.0
     """
 
     def __init__(self, width: int = 24, solves: int = 5) -> None:
@@ -79,12 +123,41 @@ class LearnedOLP(_MaxMin, Precoder):
         error_cov: Tensor | None = None,
         serving: Tensor | None = None,
     ) -> Tensor:
+        """The precoding vectors of each block, within every AP's limit.
+
+        Args:
+            h: channels or their estimates, complex `[..., M, K, N]`.
+            ap_power: the APs' limits, a number or `[..., M]`.
+            noise_power: σ², in the unit of `ap_power` times that of |h|².
+            error_cov: the estimation error's covariance C, `[..., M, K, N, N]`; None for known channels.
+            serving: which AP serves which UE, `[..., M, K]` bool; None for all.
+
+        Returns:
+            G, `[..., M, K, N]`.
+        """
         given = Scaled(h, ap_power, noise_power, error_cov, serving)
         return given.restore(self._solve(given.problem, h.shape[-1]))
 
 
 class LearnedDownlink(_MaxMin, DownlinkPower):
-    """`MaxMinDownlink` unfolded to `solves` rounds with learned corrections: μ `[..., G, K]` for any size."""
+    """`MaxMinDownlink` unfolded to a few rounds: a downlink power policy for max-min SE.
+
+    It chooses the coefficients μ of the precoders g_mk = μ_mk v_mk, to maximise min_k SINR_k under the UatF bound with
+    Σ_k |μ_mk|² E‖v_mk‖² within each AP's limit. A graph network corrects the duals before each round, as in
+    `LearnedOLP`. One set of weights serves any size, and `load_model("learned-downlink")` gives a trained one.
+
+    Args:
+        width: the length of the network's state at each AP and UE.
+        solves: rounds of the iteration.
+
+    Example:
+        >>> import cfbeam
+        >>> setup = cfbeam.Scenario.three_slope(aps=12, ues=4, pilots=2).sample()
+        >>> policy = cfbeam.load_model("learned-downlink")
+        >>> simulation = cfbeam.Simulation(cfbeam.RayleighChannel(), moments="closed-form", downlink_power=policy)
+        >>> simulation(setup, cfbeam.MaximumRatio()).se["downlink"].shape
+        torch.Size([4])
+    """
 
     fitted = True
     reads_weights = False
@@ -93,18 +166,41 @@ class LearnedDownlink(_MaxMin, DownlinkPower):
         super().__init__(width, solves)
 
     def forward(self, moments: Moments, weights: Tensor) -> Tensor:
-        return self._solve(MomentProblem.of(moments), moments.setup.antennas).to(weights.dtype).reshape(weights.shape)
+        """The coefficients for one scheme.
+
+        Args:
+            moments: the scheme's moments.
+            weights: `[..., G, K]`, where G is M for a local scheme and 1 for a centralised one. Only its shape and
+                dtype are read.
+
+        Returns:
+            μ, `[..., G, K]`.
+        """
+        coefficients = self._solve(MomentProblem.of(moments), moments.setup.antennas)
+        return coefficients.to(weights.dtype).reshape(weights.shape)
 
 
 class LearnedWMMSE(_Unfolded, Precoder):
-    """`WMMSE` unfolded to `solves` K×K solves: G `[..., M, K, N]` for the sum rate.
+    """`WMMSE` unfolded to a few rounds: a precoder for the sum rate Σ_k log2(1 + SINR_k).
 
-    A network corrects the duals q and λ before each solve, and the UEs' powers after it. One set of weights serves
-    any M, K, N and SNR.
+    Its directions have the form of `LearnedOLP`'s. A graph network corrects the duals q and λ before each solve, and
+    the UEs' powers after it. One set of weights serves any M, K, N and SNR, and `load_model("learned-wmmse")` gives a
+    trained one.
+
+    Args:
+        width: the length of the network's state at each AP and UE.
+        solves: rounds, of one K×K solve each.
+
+    Example:
+        >>> import torch
+        >>> import cfbeam
+        >>> h = torch.randn(10, 6, 3, 2, dtype=torch.complex64)  # [blocks, M, K, N]
+        >>> cfbeam.load_model("learned-wmmse")(h, ap_power=1.0, noise_power=0.1).shape
+        torch.Size([10, 6, 3, 2])
     """
 
     def __init__(self, width: int = 24, solves: int = 5) -> None:
-        super().__init__(width, solves, solves + 1, 4)
+        super().__init__(width, solves, correctors=solves + 1, outputs=4)
 
     def forward(
         self,
@@ -115,24 +211,36 @@ class LearnedWMMSE(_Unfolded, Precoder):
         error_cov: Tensor | None = None,
         serving: Tensor | None = None,
     ) -> Tensor:
+        """The precoding vectors of each block, within every AP's limit.
+
+        Args:
+            h: channels or their estimates, complex `[..., M, K, N]`.
+            ap_power: the APs' limits, a number or `[..., M]`.
+            noise_power: σ², in the unit of `ap_power` times that of |h|².
+            error_cov: the estimation error's covariance C, `[..., M, K, N, N]`; None for known channels.
+            serving: which AP serves which UE, `[..., M, K]` bool; None for all.
+
+        Returns:
+            G, `[..., M, K, N]`.
+        """
         given = Scaled(h, ap_power, noise_power, error_cov, serving)
-        problem = given.problem
-        priority = None
+        return given.restore(self._solve(given.problem, h.shape[-1]))
+
+    def _solve(self, problem: Problem, antennas: int) -> Tensor:
         duals = sum_rate.start(problem)
         strength = problem.strength()
-        state, for_aps, for_ues = self.correctors[0](first_view(strength, duals, h.shape[-1]), None)
-        duals = _shifted(duals, for_aps, for_ues)
+        correction = self.correctors[0](first_view(strength, duals, antennas), None)
+        duals = _corrected_start(duals, correction)
+        priority = None
         for corrector in self.correctors[1:]:
-            found = play(problem, duals.floored(sum_rate.LEAST_LOG_POWER), _SWEEPS)
-            state, for_aps, for_ues = corrector(round_view(found, strength), state)
-            bold, cautious = ((x + 1e-200).log() for x in (found.power, sum_rate.cautious_powers(found, priority)))
-            power = (bold + (cautious - bold) * for_ues[..., 2].sigmoid() + for_ues[..., 3]).exp()
-            power = sum_rate.on_budget(found, power)
-            plain, priority = sum_rate.advance(found, power, 1.0)
-            now = Duals(found.q.log(), found.dual_power.log())
-            steps = [
-                new - old - (new.logsumexp(-1, True) - old.logsumexp(-1, True))
-                for new, old in zip(plain, now, strict=True)
-            ]
-            duals = Duals(_moved(now.log_q, steps[0], for_aps), _moved(now.log_power, steps[1], for_ues))
-        return given.restore(sum_rate.feasible(problem, found.links, power, 1.0)[0])
+            played = play(problem, duals.floored(sum_rate.LEAST_LOG_POWER), _SWEEPS)
+            correction = corrector(round_view(played, strength), correction.memory)
+            power = _blended_power(played, priority, correction)
+            plain, priority = sum_rate.advance(played, power, weights=1.0)
+            steps = Duals(
+                _step_in_shares(played.q.log(), plain.log_q),
+                _step_in_shares(played.dual_power.log(), plain.log_power),
+            )
+            duals = _corrected_step(played, steps, correction)
+        precoders, _ = sum_rate.feasible(problem, played.links, power, weights=1.0)
+        return precoders

@@ -1,6 +1,6 @@
 """Setups for your own Lightning loop. Unlike `import cfbeam`, this module loads Lightning."""
 
-import itertools
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,8 +18,11 @@ __all__ = ["DrawnSetups", "FileSetups", "SetupDataModule"]
 _ENDLESS = 2**62
 
 
-class _Share(DistributedSampler):
-    """One rank's indices, without the repeats that Lightning would pad in. If `fresh`, each epoch has new ones."""
+class _RankSampler(DistributedSampler):
+    """One rank's indices, without the repeats that Lightning would pad in. If `fresh`, each epoch has new ones.
+
+    It is a `DistributedSampler` so that Lightning does not wrap it in one.
+    """
 
     def __init__(self, count: int, ranks: int, rank: int, fresh: bool) -> None:
         self.count = count
@@ -35,13 +38,40 @@ class _Share(DistributedSampler):
         return len(range(self.rank, self.count, self.num_replicas))
 
     def __iter__(self) -> Iterator[int]:
-        first = self.epoch * self.count * self.fresh
+        first = self.epoch * self.count if self.fresh else 0
         self.epoch += 1  # for loops that never call `set_epoch`
         return iter(range(first + self.rank, first + self.count, self.num_replicas))
 
 
+def _drawn_splits(scenario: Scenario, validation: int, test: int, seed: int, rayleigh: bool) -> dict[str, Any]:
+    """Each split draws from a stream of its own, and training never runs out."""
+    counts = {"train": _ENDLESS, "validation": validation, "test": test}
+    return {
+        split: DrawnSetups(scenario, count, seed=seed, stream=f"data {split}", rayleigh=rayleigh)
+        for split, count in counts.items()
+    }
+
+
+def _held_out_splits(dataset: Dataset[Setup], validation: int, test: int) -> dict[str, Any]:
+    """The dataset in three parts, in order."""
+    total = len(dataset)  # type: ignore[arg-type]
+    if total < 3:
+        raise InputError(f"training, validation and testing need a setup each, and the dataset has {total}")
+    most_held_out = max(total // 10, 1)
+    first_test = total - min(test, most_held_out)
+    first_validation = first_test - min(validation, most_held_out)
+    return {
+        "train": Subset(dataset, range(first_validation)),
+        "validation": Subset(dataset, range(first_validation, first_test)),
+        "test": Subset(dataset, range(first_test, total)),
+    }
+
+
 class SetupDataModule(LightningDataModule):
     """Batches of setups for training, validation and testing, which never overlap.
+
+    Each batch is one `Setup` with a leading axis of setups. Under several processes, each validation and test setup
+    goes to exactly one of them.
 
     Args:
         source: a `Scenario`, which gives new training setups in every epoch, or a dataset such as `FileSetups`,
@@ -53,6 +83,13 @@ class SetupDataModule(LightningDataModule):
         seed: of the setups, and of the order in which a dataset's are taken.
         rayleigh: as for `Scenario.sample`.
         num_workers: processes that draw setups while the model trains.
+
+    Example:
+        >>> import cfbeam
+        >>> from cfbeam.lightning import SetupDataModule
+        >>> data = SetupDataModule(cfbeam.Scenario.urban_los(aps=6, ues=4), batch_size=8, train=16)
+        >>> [tuple(batch.gain.shape) for batch in data.train_dataloader()]
+        [(8, 6, 4), (8, 6, 4)]
     """
 
     def __init__(
@@ -68,51 +105,48 @@ class SetupDataModule(LightningDataModule):
         num_workers: int = 0,
     ) -> None:
         super().__init__()
-        counts = {"train": train, "validation": validation, "test": test}
-        for name, count in (counts | {"batch_size": batch_size}).items():
-            check_count(name, count)
+        check_count("train", train)
+        check_count("validation", validation)
+        check_count("test", test)
+        check_count("batch_size", batch_size)
         self.batch_size = batch_size
         self.num_workers = num_workers
         self.seed = seed
         self.drawn = isinstance(source, Scenario)
         self.epoch_size = train
-        self.splits: dict[str, Any] = {}
         if isinstance(source, Scenario):
-            for name, count in (counts | {"train": _ENDLESS}).items():
-                self.splits[name] = DrawnSetups(source, count, seed=seed, stream=f"data {name}", rayleigh=rayleigh)
-            return
-        if (total := len(source)) < 3:  # type: ignore[arg-type]
-            raise InputError(f"training, validation and testing need a setup each, and the dataset has {total}")
-        held_out = [min(count, max(total // 10, 1)) for count in (validation, test)]
-        edges = itertools.accumulate([0, total - sum(held_out), *held_out])
-        self.splits = {
-            name: Subset(source, range(*span)) for name, span in zip(counts, itertools.pairwise(edges), strict=True)
-        }
+            self.splits = _drawn_splits(source, validation, test, seed, rayleigh)
+        else:
+            self.splits = _held_out_splits(source, validation, test)
+
+    def _sampler(self, split: str) -> DistributedSampler[int]:
+        dataset = self.splits[split]
+        ranks = self.trainer.world_size if self.trainer else 1
+        rank = self.trainer.global_rank if self.trainer else 0
+        if split != "train":
+            return _RankSampler(len(dataset), ranks, rank, fresh=False)
+        if self.drawn:
+            per_rank = math.ceil(self.epoch_size / ranks)  # every rank must take the same number of steps
+            return _RankSampler(per_rank * ranks, ranks, rank, fresh=True)
+        return DistributedSampler(dataset, ranks, rank, seed=self.seed)
 
     def _loader(self, split: str) -> DataLoader[Setup]:
-        dataset = self.splits[split]
-        trainer = self.trainer
-        ranks, rank = (trainer.world_size, trainer.global_rank) if trainer else (1, 0)
-        sampler: DistributedSampler[int]
-        if split != "train":
-            sampler = _Share(len(dataset), ranks, rank, fresh=False)
-        elif self.drawn:  # every rank must take the same number of steps
-            sampler = _Share(self.epoch_size + -self.epoch_size % ranks, ranks, rank, fresh=True)
-        else:
-            sampler = DistributedSampler(dataset, ranks, rank, seed=self.seed)
         return DataLoader(
-            dataset,
+            self.splits[split],
             self.batch_size,
-            sampler=sampler,
+            sampler=self._sampler(split),
             num_workers=self.num_workers,
             pin_memory=torch.cuda.is_available(),
         )
 
     def train_dataloader(self) -> DataLoader[Setup]:
+        """This process's training batches: new setups in each epoch, or a dataset's in a new order."""
         return self._loader("train")
 
     def val_dataloader(self) -> DataLoader[Setup]:
+        """This process's share of the validation setups, the same each time."""
         return self._loader("validation")
 
     def test_dataloader(self) -> DataLoader[Setup]:
+        """This process's share of the test setups, the same each time."""
         return self._loader("test")
