@@ -1,11 +1,9 @@
 """A run's folder: one live run at a time, and never two different runs."""
 
-import itertools
 import json
 import platform
 import time
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -20,112 +18,169 @@ from cfbeam.io.files import PARTIAL, existing, write_text
 
 FORMAT = 2
 RECORD = "run.json"
+_CONFIG = "config.yaml"
+_MALFORMED = (ValueError, KeyError, TypeError, AttributeError)  # what reading a record of another shape raises
+
+Growth = Callable[[Any], set[str]]
 
 
 class RunFolder:
     """Opens or resumes the folder `options.out`, and holds its lock until `close`.
 
-    `inputs` are what the results depend on besides the options, such as the hashes of files and models. `grown`
-    takes the options that the folder holds, and names those in which the new ones only add to them.
+    Args:
+        options: the run's options.
+        inputs: what the results depend on besides the options, such as the hashes of files and models.
+        command: "evaluate" or "train".
+        grown: takes the options that the folder holds, and names those in which the new ones only add to them.
 
     Attributes:
-        format_1: the options with which format 1 began this run, if it did.
+        path: the folder.
+        format_1: the options with which format 1 began this run; None if it did not.
     """
 
     def __init__(
-        self,
-        options: Options,
-        inputs: Mapping[str, str],
-        command: str,
-        grown: Callable[[Any], set[str]] = lambda _: set(),
+        self, options: Options, inputs: Mapping[str, str], command: str, grown: Growth = lambda _: set()
     ) -> None:
+        self._options = options
+        self._inputs = dict(inputs)
+        self._command = command
+        self._grown = grown
         self.path = options.out or _new_folder(command)
-        if self.path.exists() and not self.path.is_dir():
-            raise InputError(f"--out {self.path} is a file, not a folder")
-        self.path.mkdir(parents=True, exist_ok=True)
-        present = {entry.name for entry in self.path.iterdir()} - {lock.LOCK, lock.OWNER, RECORD + PARTIAL}
-        if present and RECORD not in present:
-            raise InputError(f"{self.path} holds other files and no run; choose a new or empty --out")
-        if (release := lock.acquire(self.path)) is None:
-            raise InputError(f"another run is using {self.path}; wait for it, or choose another --out")
-        self.close = release
+        self._release = _take(self.path)
         try:
-            self.format_1 = self._record(options, dict(inputs), command, grown)
+            record = self._update_record(self._stored_record())
+            self.format_1: Any = None
+            if "format_1_config" in record:
+                self.format_1 = options.create(**record["format_1_config"])
         except BaseException:
             self.close()
             raise
 
-    def _record(self, options: Options, inputs: dict[str, str], command: str, grown: Callable[[Any], set[str]]) -> Any:
+    def close(self) -> None:
+        """Let another run use the folder."""
+        self._release()
+
+    def _stored_record(self) -> dict[str, Any]:
+        """The record of the run that this one continues; empty in a new folder. A different run is refused."""
         file = self.path / RECORD
+        if not file.exists():
+            return {}
+        stored = read_record(self.path)
+        try:
+            difference = self._difference(stored)
+        except _MALFORMED as error:
+            raise InputError(f"{file} is damaged or is not cfbeam's; choose another --out") from error
+        if difference:
+            raise InputError(f"{self.path} holds a different run: {difference}. Choose another --out")
+        return stored
+
+    def _difference(self, stored: dict[str, Any]) -> str | None:
+        """The first thing that keeps this run from continuing the stored one."""
+        if stored["command"] != self._command:
+            return f"it was made by cfbeam.{stored['command']}"
+
+        # Parsing the old config gives options that are newer than the run their defaults.
+        old_options = self._options.create(**stored["config"])
+        before = old_options.recorded()
+        now = self._options.recorded()
+        grown = self._grown(old_options)
+        for name in before | now:
+            if name in grown or self._is_hashed_file(name, stored):
+                continue
+            if before.get(name) != now.get(name):
+                return f"{name} was {before.get(name, 'not set')} and is now {now.get(name, 'not set')}"
+
+        added_schemes = set(now.get("schemes", ())) - set(before.get("schemes", ()))
+        for name in stored["inputs"] | self._inputs:
+            if name not in added_schemes and stored["inputs"].get(name) != self._inputs.get(name):
+                return f"{name} has changed"
+        return None
+
+    def _is_hashed_file(self, name: str, stored: dict[str, Any]) -> bool:
+        """Such a file may have moved, since its hash says whether it is the same."""
+        is_file = isinstance(getattr(self._options, name, None), Path)
+        return is_file and name in self._inputs and name in stored["inputs"]
+
+    def _update_record(self, stored: dict[str, Any]) -> dict[str, Any]:
+        """Bring run.json and config.yaml up to date, and return the new record."""
+        record: dict[str, Any] = {
+            "format": FORMAT,
+            "command": self._command,
+            "config": self._options.recorded(),
+            "inputs": self._inputs,
+        }
+        first_config = stored["config"] if stored.get("format") == 1 else stored.get("format_1_config")
+        if first_config:
+            record["format_1_config"] = first_config
+        record["versions"] = list(stored.get("versions", []))
         versions = _versions()
-        record: dict[str, Any] = {"format": FORMAT, "command": command, "config": options.recorded(), "inputs": inputs}
-        stored: dict[str, Any] = {"versions": []}
-        if file.exists():
-            stored = read_record(self.path)
-            try:
-                difference = _difference(stored, options, inputs, command, grown)
-            except (ValueError, KeyError, TypeError, AttributeError) as error:
-                raise InputError(f"{file} is damaged or is not cfbeam's; choose another --out") from error
-            if difference:
-                raise InputError(f"{self.path} holds a different run: {difference}. Choose another --out")
-        if first := stored["config"] if stored.get("format") == 1 else stored.get("format_1_config"):
-            record["format_1_config"] = first
-        record["versions"] = stored["versions"] + [versions] * (versions not in stored["versions"])
-        if not file.exists():  # it marks the folder as a run's, so it comes first
-            write_text(file, json.dumps(record, indent=2))
-        if record["config"] != stored.get("config") or not (self.path / "config.yaml").exists():
-            write_text(self.path / "config.yaml", options.to_yaml())
-        if record != stored:
-            write_text(file, json.dumps(record, indent=2))
-        return first and options.create(**first)
+        if versions not in record["versions"]:
+            record["versions"].append(versions)
+
+        text = json.dumps(record, indent=2)
+        if not stored:  # the record marks the folder as a run's, so it comes first
+            write_text(self.path / RECORD, text)
+        if record["config"] != stored.get("config") or not (self.path / _CONFIG).exists():
+            write_text(self.path / _CONFIG, self._options.to_yaml())
+        if stored and record != stored:  # last, so that a run that dies here writes the config again
+            write_text(self.path / RECORD, text)
+        return record
 
 
 def read_record(folder: Path) -> dict[str, Any]:
+    """A run's run.json, in a format that this version reads."""
+    damaged = f"{folder / RECORD} is damaged or is not cfbeam's"
+    content = existing(folder / RECORD).read_bytes()
     try:
-        record = json.loads(existing(folder / RECORD).read_bytes())
+        record = json.loads(content)
         version = record["format"]
-        _ = record["config"].keys()
-        _ = list(record["versions"])
-    except InputError:
-        raise
-    except (ValueError, KeyError, TypeError, AttributeError) as error:
-        raise InputError(f"{folder / RECORD} is damaged or is not cfbeam's") from error
+        is_sound = isinstance(record["config"], dict) and isinstance(record["versions"], list)
+    except _MALFORMED as error:
+        raise InputError(damaged) from error
+    if not is_sound:
+        raise InputError(damaged)
     if version not in (1, FORMAT):
         raise InputError(f"{folder}: its format {version} needs a newer cfbeam")
     return record
 
 
-def _difference(
-    record: dict[str, Any], options: Options, inputs: dict[str, str], command: str, grown: Callable[[Any], set[str]]
-) -> str | None:
-    if record["command"] != command:
-        return f"it was made by cfbeam.{record['command']}"
-    # Parsing the old config gives options that are newer than the run their defaults.
-    stored = options.create(**record["config"])
-    before = stored.recorded()
-    now = options.recorded()
-    free = grown(stored)
-    for name in before | now:
-        moved_file = name in inputs and name in record["inputs"] and isinstance(getattr(options, name, None), Path)
-        if before.get(name) != now.get(name) and not moved_file and name not in free:
-            return f"{name} was {before.get(name, 'not set')} and is now {now.get(name, 'not set')}"
-    added = set(now.get("schemes", ())) - set(before.get("schemes", ()))
-    changed = (name for name in record["inputs"] | inputs if record["inputs"].get(name) != inputs.get(name))
-    return next((f"{name} has changed" for name in changed if name not in added), None)
+def _take(folder: Path) -> lock.Release:
+    """Create and lock a folder, unless it holds something other than a run or a live run is using it."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"--out {folder} is a file, not a folder")
+    folder.mkdir(parents=True, exist_ok=True)
+    present = {entry.name for entry in folder.iterdir()} - {lock.LOCK, lock.OWNER, RECORD + PARTIAL}
+    if present and RECORD not in present:
+        raise InputError(f"{folder} holds other files and no run; choose a new or empty --out")
+    release = lock.acquire(folder)
+    if release is None:
+        raise InputError(f"another run is using {folder}; wait for it, or choose another --out")
+    return release
 
 
 def _new_folder(command: str) -> Path:
+    """A folder in runs/ that is named after the time, and numbered if another run began in the same second."""
+    runs = Path("runs")
+    runs.mkdir(exist_ok=True)
     stem = f"{command}-{time.strftime('%Y%m%d-%H%M%S')}"
-    for attempt in itertools.count():
-        path = Path("runs", f"{stem}-{attempt}" if attempt else stem)
-        path.parent.mkdir(exist_ok=True)
-        with suppress(FileExistsError):
-            path.mkdir()
-            break
-    return path
+    folder = runs / stem
+    attempt = 0
+    while True:
+        try:
+            folder.mkdir()
+        except FileExistsError:
+            attempt += 1
+            folder = runs / f"{stem}-{attempt}"
+        else:
+            return folder
 
 
 def _versions() -> dict[str, str]:
-    packages = {name: metadata.version(name) for name in ("numpy", "lightning", "numba")}
-    own = {"cfbeam": cfbeam.__version__, "python": platform.python_version()}
-    return {"torch": str(torch.__version__)} | packages | own
+    return {
+        "torch": str(torch.__version__),
+        "numpy": metadata.version("numpy"),
+        "lightning": metadata.version("lightning"),
+        "numba": metadata.version("numba"),
+        "cfbeam": cfbeam.__version__,
+        "python": platform.python_version(),
+    }

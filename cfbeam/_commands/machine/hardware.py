@@ -10,55 +10,104 @@ from cfbeam._commands.options.common import Options
 from cfbeam._numerics.memory import free_bytes
 from cfbeam.errors import InputError
 
+_GIB = 2**30
+
 
 class Hardware(NamedTuple):
-    accelerator: str  # cpu or cuda
-    devices: int  # processes per node
+    """The processes of a run.
+
+    Attributes:
+        accelerator: "cpu" or "cuda".
+        devices: the processes per node.
+        nodes: the number of nodes.
+        launcher: "torchrun" or "SLURM", if one of them started the processes.
+    """
+
+    accelerator: str
+    devices: int
     nodes: int
-    launcher: str | None  # torchrun or SLURM, if one of them started the processes
+    launcher: str | None
 
     @staticmethod
     def of(options: Options) -> "Hardware":
-        # Lightning's own "auto" would pick Apple's MPS, which has no complex128.
-        has_cuda = options.accelerator != "cpu" and torch.cuda.is_available()
-        if options.accelerator in ("cuda", "gpu") and not has_cuda:
-            raise InputError(f"--accelerator {options.accelerator} needs a CUDA device, and PyTorch finds none")
-        launcher, processes, nodes = _launch(options)
-        devices = options.devices or max(processes // nodes, 1)
-        if launcher and (devices * nodes != processes or options.num_nodes not in (None, nodes)):
-            raise InputError(
-                f"{launcher} started {processes} process(es) on {nodes} node(s); --devices and --num-nodes must agree"
-            )
-        if not launcher and nodes > 1 and "NODE_RANK" not in os.environ:
-            raise InputError(f"--num-nodes {nodes} needs a launcher: start the command with torchrun or srun")
-        present = torch.cuda.device_count() if has_cuda else max(os.cpu_count() or 1, 2)
-        if devices > present and (has_cuda or not launcher):
-            advice = "; let every task see its node's GPUs, as with --gpus-per-node" * (launcher == "SLURM")
-            raise InputError(
-                f"--devices {devices} is more than the {present} {'GPU' if has_cuda else 'core'}(s) here{advice}"
-            )
-        return Hardware("cuda" if has_cuda else "cpu", devices, nodes, launcher)
-
-    def free_bytes(self) -> float:
-        """The memory that one process may use."""
-        return free_bytes(self.device) / (1 if self.accelerator == "cuda" else self.devices)
+        """What the options ask for, checked against the launcher and the machine."""
+        accelerator = _accelerator(options)
+        launch = _launch(options)
+        devices = options.devices or max(launch.processes // launch.nodes, 1)
+        _check_launch(launch, devices, options.num_nodes)
+        _check_devices(accelerator, devices, launch.launcher)
+        return Hardware(accelerator, devices, launch.nodes, launch.launcher)
 
     @property
     def device(self) -> torch.device:
         """This process's own, as Lightning will choose it."""
-        rank = os.environ.get("SLURM_LOCALID" if self.launcher == "SLURM" else "LOCAL_RANK", 0)
-        return torch.device("cuda", int(rank) % self.devices) if self.accelerator == "cuda" else torch.device("cpu")
+        if self.accelerator != "cuda":
+            return torch.device("cpu")
+        variable = "SLURM_LOCALID" if self.launcher == "SLURM" else "LOCAL_RANK"
+        local_rank = int(os.environ.get(variable, 0))
+        return torch.device("cuda", local_rank % self.devices)
+
+    def free_bytes(self) -> float:
+        """The memory that one process may use. It has a GPU to itself, but shares the main memory."""
+        sharers = 1 if self.accelerator == "cuda" else self.devices
+        return free_bytes(self.device) / sharers
 
     def require(self, needed: float, what: str) -> None:
-        if needed > (free := self.free_bytes()):
-            raise InputError(f"{what} needs about {needed / 2**30:,.1f} GiB, and {free / 2**30:,.1f} GiB are free")
+        """Refuse `what` if its `needed` bytes are not free."""
+        free = self.free_bytes()
+        if needed > free:
+            raise InputError(f"{what} needs about {needed / _GIB:,.1f} GiB, and {free / _GIB:,.1f} GiB are free")
 
 
-def _launch(options: Options) -> tuple[str | None, int, int]:
-    """The launcher, and the numbers of processes and nodes that it started."""
-    variables = os.environ
-    if "TORCHELASTIC_RUN_ID" in variables:
-        processes = int(variables["WORLD_SIZE"])
-        return "torchrun", processes, processes // int(variables["LOCAL_WORLD_SIZE"])
+class _Launch(NamedTuple):
+    """What has been started by the time the command runs."""
+
+    launcher: str | None
+    processes: int
+    nodes: int
+
+
+def _accelerator(options: Options) -> str:
+    """Lightning's own "auto" would pick Apple's MPS, which has no complex128."""
+    if options.accelerator != "cpu" and torch.cuda.is_available():
+        return "cuda"
+    if options.accelerator in ("cuda", "gpu"):
+        raise InputError(f"--accelerator {options.accelerator} needs a CUDA device, and PyTorch finds none")
+    return "cpu"
+
+
+def _launch(options: Options) -> _Launch:
+    if "TORCHELASTIC_RUN_ID" in os.environ:
+        processes = int(os.environ["WORLD_SIZE"])
+        per_node = int(os.environ["LOCAL_WORLD_SIZE"])
+        return _Launch("torchrun", processes, processes // per_node)
     started = slurm.tasks_and_nodes(options.num_nodes)
-    return ("SLURM", *started) if started else (None, 1, options.num_nodes or 1)
+    if started:
+        return _Launch("SLURM", *started)
+    return _Launch(None, 1, options.num_nodes or 1)
+
+
+def _check_launch(launch: _Launch, devices: int, asked_nodes: int | None) -> None:
+    if launch.launcher is None:
+        if launch.nodes > 1 and "NODE_RANK" not in os.environ:
+            raise InputError(f"--num-nodes {launch.nodes} needs a launcher: start the command with torchrun or srun")
+    elif devices * launch.nodes != launch.processes or asked_nodes not in (None, launch.nodes):
+        raise InputError(
+            f"{launch.launcher} started {launch.processes} process(es) on {launch.nodes} node(s); "
+            "--devices and --num-nodes must agree"
+        )
+
+
+def _check_devices(accelerator: str, devices: int, launcher: str | None) -> None:
+    """Each process needs a GPU of its own. Processes that a launcher started may share cores."""
+    if accelerator == "cuda":
+        gpus = torch.cuda.device_count()
+        if devices > gpus:
+            message = f"--devices {devices} is more than the {gpus} GPU(s) here"
+            if launcher == "SLURM":
+                message += "; let every task see its node's GPUs, as with --gpus-per-node"
+            raise InputError(message)
+    elif launcher is None:
+        cores = max(os.cpu_count() or 1, 2)  # two processes can be tried on any machine
+        if devices > cores:
+            raise InputError(f"--devices {devices} is more than the {cores} core(s) here")

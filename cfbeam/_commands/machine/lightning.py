@@ -9,11 +9,16 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from datetime import timedelta
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch.distributed
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment, TorchElasticEnvironment
+from lightning.pytorch.plugins.environments import (
+    ClusterEnvironment,
+    LightningEnvironment,
+    SLURMEnvironment,
+    TorchElasticEnvironment,
+)
 from lightning.pytorch.strategies import DDPStrategy
 
 from cfbeam._commands.machine.hardware import Hardware
@@ -33,6 +38,7 @@ class _Slurm(SLURMEnvironment):
     def __init__(self, hardware: Hardware) -> None:
         super().__init__(auto_requeue=False)  # a requeued command resumes from its own folder
         self.tasks = hardware.devices * hardware.nodes
+        self.store: torch.distributed.TCPStore | None = None
 
     def world_size(self) -> int:
         return self.tasks
@@ -44,29 +50,42 @@ class _Slurm(SLURMEnvironment):
     def _validate_srun_variables() -> None:
         pass
 
-    def roll_call(self) -> torch.distributed.TCPStore:
+    def roll_call(self) -> None:
         """Wait for the other tasks, but not for the hours that a rank may later wait for another."""
         try:
-            host = self.global_rank() == 0
-            return torch.distributed.TCPStore(
-                self.main_address, self.main_port, self.tasks, host, _ROLL_CALL, multi_tenant=True
+            self.store = torch.distributed.TCPStore(
+                self.main_address,
+                self.main_port,
+                world_size=self.tasks,
+                is_master=self.global_rank() == 0,
+                timeout=_ROLL_CALL,
+                multi_tenant=True,  # the process group then joins this store, which must stay alive for that
             )
         except RuntimeError as error:
+            reason = str(error).splitlines()[0]
             raise InputError(
-                f"SLURM announced {self.tasks} tasks, but they did not meet ({str(error).splitlines()[0]}). Start the "
+                f"SLURM announced {self.tasks} tasks, but they did not meet ({reason}). Start the "
                 "command with srun, or unset SLURM_STEP_NUM_TASKS to run it alone"
             ) from error
 
+    def hang_up(self) -> None:
+        self.store = None
 
-def _environment(hardware: Hardware, undo: ExitStack) -> Any:
-    if hardware.launcher != "SLURM":
-        return TorchElasticEnvironment() if hardware.launcher else LightningEnvironment()
+
+def _environment(hardware: Hardware, undo: ExitStack) -> ClusterEnvironment:
+    """What tells Lightning about the launcher. It is always given, or Lightning would guess from the variables."""
+    if hardware.launcher is None:
+        return LightningEnvironment()
+    if hardware.launcher == "torchrun":
+        return TorchElasticEnvironment()
     if "OMP_NUM_THREADS" not in os.environ:  # or Lightning would divide this task's cores among the tasks again
-        os.environ["OMP_NUM_THREADS"] = str(cores := own_cores(hardware.devices))
+        cores = own_cores(hardware.devices)
+        os.environ["OMP_NUM_THREADS"] = str(cores)
         undo.callback(os.environ.pop, "OMP_NUM_THREADS")
         use_threads(cores)
     environment = _Slurm(hardware)
-    undo.callback(id, environment.roll_call())  # keeps the store alive
+    environment.roll_call()
+    undo.callback(environment.hang_up)
     return environment
 
 
@@ -76,9 +95,11 @@ class _OwnSignals(Callback):
     def __init__(self) -> None:
         self.handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
 
-    def restore(self, *_: Any) -> None:
+    def restore(self) -> None:
+        if threading.current_thread() is not threading.main_thread():  # no other may set a handler
+            return
         for number, handler in self.handlers.items():
-            if handler is not None and threading.current_thread() is threading.main_thread():
+            if handler is not None:
                 signal.signal(number, handler)
 
     def on_test_start(self, *_: Any) -> None:
@@ -88,23 +109,34 @@ class _OwnSignals(Callback):
         self.restore()
 
 
+def _silence_lightning(undo: ExitStack) -> None:
+    undo.enter_context(warnings.catch_warnings())
+    warnings.filterwarnings("ignore", module=r"lightning|torch\.distributed")
+    for name in ("lightning.pytorch", "lightning.fabric"):
+        logger = logging.getLogger(name)
+        undo.callback(logger.setLevel, logger.level)
+        logger.setLevel(logging.ERROR)
+
+
+def _strategy(hardware: Hardware) -> DDPStrategy | str:
+    if hardware.devices * hardware.nodes == 1:
+        return "auto"
+    return DDPStrategy(find_unused_parameters=True, timeout=_PATIENCE)
+
+
 @contextmanager
 def quiet_trainer(hardware: Hardware, **settings: Any) -> Iterator[Trainer]:
+    """A `Trainer` on `hardware`, with `settings` as further arguments. What it changes globally is undone on exit."""
     signals = _OwnSignals()
-    several = hardware.devices * hardware.nodes > 1
     with ExitStack() as undo:
-        undo.enter_context(warnings.catch_warnings())
-        warnings.filterwarnings("ignore", module=r"lightning|torch\.distributed")
-        for logger in map(logging.getLogger, ("lightning.pytorch", "lightning.fabric")):
-            undo.callback(logger.setLevel, logger.level)
-            logger.setLevel(logging.ERROR)
+        _silence_lightning(undo)
         undo.callback(signals.restore)
         try:
             yield Trainer(
                 accelerator=hardware.accelerator,
                 devices=hardware.devices,
                 num_nodes=hardware.nodes,
-                strategy=DDPStrategy(find_unused_parameters=True, timeout=_PATIENCE) if several else "auto",
+                strategy=_strategy(hardware),
                 plugins=[_environment(hardware, undo)],
                 callbacks=[signals],
                 logger=False,
@@ -121,22 +153,33 @@ def quiet_trainer(hardware: Hardware, **settings: Any) -> Iterator[Trainer]:
             raise
 
 
+class _Report(NamedTuple):
+    """What a rank tells the others about its work."""
+
+    result: Any = None
+    failure: Exception | None = None
+
+
 def on_every_rank(trainer: Trainer, work: Callable[[], Result]) -> list[Result]:
     """Each rank's result of `work`. If it fails on one rank it fails on all, so that none is left waiting."""
     if trainer.world_size == 1:
         return [work()]
-    report: tuple[Any, Exception | None]
+    reports = [_Report()] * trainer.world_size
+    torch.distributed.all_gather_object(reports, _attempt(work, trainer.global_rank))
+    failures = [report.failure for report in reports if report.failure is not None]
+    if not failures:
+        return [report.result for report in reports]
+    if trainer.is_global_zero:
+        raise failures[0]
+    raise SystemExit(0)  # rank 0 reports it, and a launcher that saw a failure here would kill it first
+
+
+def _attempt(work: Callable[[], Any], rank: int) -> _Report:
     try:
-        report = work(), None
+        return _Report(result=work())
     except (InputError, OSError) as error:
-        report = None, error
+        return _Report(failure=error)
     except Exception as error:  # it may not survive pickling, and its traceback never does
-        failure = RuntimeError(f"rank {trainer.global_rank} failed:\n{traceback.format_exc()}")
-        report = None, MemoryError() if is_out_of_memory(error) else failure
-    reports: list[Any] = [None] * trainer.world_size
-    torch.distributed.all_gather_object(reports, report)
-    for cause in (cause for _, cause in reports if cause):
-        if not trainer.is_global_zero:
-            raise SystemExit(0)  # rank 0 reports it, and a launcher that saw a failure here would kill it first
-        raise cause
-    return [result for result, _ in reports]
+        if is_out_of_memory(error):
+            return _Report(failure=MemoryError())
+        return _Report(failure=RuntimeError(f"rank {rank} failed:\n{traceback.format_exc()}"))

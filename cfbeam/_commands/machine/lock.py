@@ -12,19 +12,18 @@ from pathlib import Path
 
 import filelock
 
-LOCK = ".lock"
-OWNER = ".owner"
-_HEARTBEAT, _STALE = 15.0, 120.0  # seconds
+LOCK = ".lock"  # held with `flock`
+OWNER = ".owner"  # where that fails, this file names the host and the process of the live run
+_HEARTBEAT_SECONDS = 15.0  # the owner touches its file this often
+_STALE_SECONDS = 120.0  # and counts as dead when it has not for this long
+
+Release = Callable[[], None]
 
 
-def acquire(folder: Path) -> Callable[[], None] | None:
+def acquire(folder: Path) -> Release | None:
     """A function that releases the lock, or None if a live run holds it. A killed run's lock frees itself."""
     if sys.platform == "win32":
-        lock = filelock.FileLock(folder / LOCK)
-        with suppress(filelock.Timeout):
-            lock.acquire(timeout=0)
-            return lock.release
-        return None
+        return _acquire_on_windows(folder)
     import fcntl
 
     if _owner_lives(folder / OWNER):  # a node without flock may share this folder
@@ -34,8 +33,19 @@ def acquire(folder: Path) -> Callable[[], None] | None:
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError as error:
         file.close()
-        return None if error.errno in (errno.EAGAIN, errno.EACCES) else _claim(folder / OWNER)
+        if error.errno in (errno.EAGAIN, errno.EACCES):  # another run holds it
+            return None
+        return _claim(folder / OWNER)
     return file.close
+
+
+def _acquire_on_windows(folder: Path) -> Release | None:
+    lock = filelock.FileLock(folder / LOCK)
+    try:
+        lock.acquire(timeout=0)
+    except filelock.Timeout:
+        return None
+    return lock.release
 
 
 def _owner_lives(path: Path) -> bool:
@@ -45,17 +55,24 @@ def _owner_lives(path: Path) -> bool:
         age = time.time() - path.stat().st_mtime
     except FileNotFoundError:
         return False
-    if host == socket.gethostname() and process.isdigit():
-        try:
-            os.kill(int(process), 0)
-        except ProcessLookupError:
-            return False
-        except PermissionError:
-            pass
-    return age < _STALE
+    is_local = host == socket.gethostname() and process.isdigit()
+    if is_local and not _process_exists(int(process)):
+        return False
+    return age < _STALE_SECONDS
 
 
-def _claim(path: Path) -> Callable[[], None] | None:
+def _process_exists(process: int) -> bool:
+    try:
+        os.kill(process, 0)  # 0 sends no signal
+    except ProcessLookupError:
+        return False
+    except PermissionError:  # it is another user's
+        return True
+    return True
+
+
+def _claim(path: Path) -> Release | None:
+    """Become the owner, and keep the file fresh until the release."""
     if not _owner_lives(path) and path.exists():
         path.unlink(missing_ok=True)
     try:
@@ -66,7 +83,7 @@ def _claim(path: Path) -> Callable[[], None] | None:
     released = threading.Event()
 
     def beat() -> None:
-        while not released.wait(_HEARTBEAT):
+        while not released.wait(_HEARTBEAT_SECONDS):
             with suppress(OSError):
                 os.utime(path)
 

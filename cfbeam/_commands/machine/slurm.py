@@ -2,55 +2,72 @@
 
 import os
 import re
-from contextlib import suppress
 from pathlib import Path
 
 from cfbeam.errors import InputError
 
 _SHELLS = ("bash", "sh", "zsh", "csh", "tcsh", "fish")
-_INTERACTIVE_STEP = str(2**32 - 6)
-
-
-def _started_by_srun() -> bool:
-    with suppress(OSError):
-        return Path(f"/proc/{os.getppid()}/comm").read_text().startswith("slurmstepd")
-    return False
-
-
-def in_interactive_shell() -> bool:
-    """Under `srun --pty bash` the variables describe all the step's tasks, but only one runs what is typed."""
-    variables = os.environ
-    marked = (
-        any(name.startswith("SLURM_PTY_") for name in variables) or variables.get("SLURM_STEP_ID") == _INTERACTIVE_STEP
-    )
-    return (marked or variables.get("SLURM_JOB_NAME") in _SHELLS) and not _started_by_srun()
+_INTERACTIVE_STEP = str(2**32 - 6)  # the step id of the shell that salloc opens
 
 
 def tasks_and_nodes(asked_nodes: int | None) -> tuple[int, int] | None:
     """The tasks that run this command and their nodes, or None if it runs alone."""
-    variables = os.environ
-    # A batch script sees SLURM_NTASKS too, but only srun starts several tasks, and only srun reaches other nodes.
-    allocated = variables.get("SLURM_NTASKS", 1) if (asked_nodes or 1) > 1 else 1
-    tasks = int(variables.get("SLURM_STEP_NUM_TASKS", allocated))
-    if tasks > 1 and in_interactive_shell():
-        if variables.get("SLURM_PROCID", "0") == "0":
+    tasks = _announced_tasks(asked_nodes)
+    if tasks == 1:
+        return None
+    if _in_interactive_shell():
+        if os.environ.get("SLURM_PROCID", "0") == "0":
             return None
         raise InputError(
             "this task cannot join task 0, which sees an interactive shell. Start python directly under srun"
         )
-    if tasks == 1:
-        return None
-    nodes = int(variables.get("SLURM_STEP_NUM_NODES", asked_nodes or variables.get("SLURM_NNODES", 1)))
-    layout = re.findall(r"(?:^|,)(\d+)", variables.get("SLURM_STEP_TASKS_PER_NODE", ""))
-    if tasks % nodes or len(set(layout)) > 1:
+    nodes = _number("SLURM_STEP_NUM_NODES") or asked_nodes or _number("SLURM_NNODES") or 1
+    layout = os.environ.get("SLURM_STEP_TASKS_PER_NODE", "")  # as in "4(x2),3"
+    tasks_per_node = set(re.findall(r"(?:^|,)(\d+)", layout))
+    if tasks % nodes or len(tasks_per_node) > 1:
         raise InputError(f"SLURM spread {tasks} tasks unevenly over {nodes} nodes; give srun --ntasks-per-node")
     return tasks, nodes
 
 
 def own_cores(tasks_on_node: int) -> int:
     """The cores of this task. Where SLURM has bound it to some, they are its alone."""
-    visible = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    if "SLURM_CPUS_PER_TASK" in os.environ:
-        return min(int(os.environ["SLURM_CPUS_PER_TASK"]), visible)
-    on_node = int(os.environ.get("SLURM_CPUS_ON_NODE", os.cpu_count() or 1))
-    return visible if visible < on_node else max(on_node // tasks_on_node, 1)
+    in_machine = os.cpu_count() or 1
+    visible = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else in_machine
+    per_task = _number("SLURM_CPUS_PER_TASK")
+    if per_task:
+        return min(per_task, visible)
+    on_node = _number("SLURM_CPUS_ON_NODE") or in_machine
+    if visible < on_node:
+        return visible
+    return max(on_node // tasks_on_node, 1)
+
+
+def _number(variable: str) -> int | None:
+    text = os.environ.get(variable)
+    return int(text) if text else None
+
+
+def _announced_tasks(asked_nodes: int | None) -> int:
+    in_step = _number("SLURM_STEP_NUM_TASKS")
+    if in_step:
+        return in_step
+    # A batch script sees SLURM_NTASKS too, but only srun starts several tasks, and only srun reaches other nodes.
+    if asked_nodes and asked_nodes > 1:
+        return _number("SLURM_NTASKS") or 1
+    return 1
+
+
+def _in_interactive_shell() -> bool:
+    """Under `srun --pty bash` the variables describe all the step's tasks, but only one runs what is typed."""
+    has_terminal = any(name.startswith("SLURM_PTY_") for name in os.environ)
+    is_interactive_step = os.environ.get("SLURM_STEP_ID") == _INTERACTIVE_STEP
+    is_named_after_a_shell = os.environ.get("SLURM_JOB_NAME") in _SHELLS
+    return (has_terminal or is_interactive_step or is_named_after_a_shell) and not _started_by_srun()
+
+
+def _started_by_srun() -> bool:
+    try:
+        parent = Path(f"/proc/{os.getppid()}/comm").read_text()
+    except OSError:
+        return False
+    return parent.startswith("slurmstepd")
