@@ -11,7 +11,7 @@ from typing import Any, NoReturn, TypeVar
 from tqdm import tqdm
 
 import cfbeam
-from cfbeam._commands.options.common import Options
+from cfbeam._commands.options.common import Option, Options
 from cfbeam._commands.options.values import path, real, switch, watts
 from cfbeam._numerics.memory import is_out_of_memory
 from cfbeam.errors import InputError, unknown
@@ -19,9 +19,17 @@ from cfbeam.errors import InputError, unknown
 Kind = TypeVar("Kind", bound=Options)
 _GROUPS = ("network", "processing", "run", "your data", "physics")
 _PLACEHOLDERS: dict[Any, str] = {path: "PATH", real: "NUMBER", watts: "POWER", switch: "[true|false]"}
+_HOW_TO_RESUME = "What was saved is kept; repeat the command with the run's folder as --out to carry on."
+
+# Exit statuses.
+_FAILED = 1
+_MISTAKE = 2
+_INTERRUPTED = 130
 
 
 class _Parser(argparse.ArgumentParser):
+    """It reports a mistake like any other, and without the usage."""
+
     def error(self, message: str) -> NoReturn:
         raise InputError(message)
 
@@ -33,6 +41,8 @@ class _Help(argparse.RawDescriptionHelpFormatter):
 
 
 class _AboveTheBar(logging.Handler):
+    """Prints the library's messages without breaking the progress bar."""
+
     def emit(self, record: logging.LogRecord) -> None:
         tqdm.write(record.getMessage(), file=sys.stderr)
 
@@ -48,30 +58,48 @@ def _parser(kind: type[Options], program: str, description: str) -> _Parser:
     parser.add_argument("--config", metavar="FILE", help="YAML with the flags as keys; flags override it")
     groups = {name: parser.add_argument_group(name) for name in _GROUPS}
     groups["physics"].description = "Each overrides one of the scenario's parameters."
-    for name, (default, read, group, meaning) in kind.declared().items():
-        several = isinstance(default, tuple)
-        if default not in (None, ()) and read is not switch:
-            meaning += f" (default: {' '.join(default) if several else default})"
-        groups[group].add_argument(
+    for name, option in kind.declared().items():
+        groups[option.group].add_argument(
             _flag(name),
             action="extend" if name == "sweep" else "store",
-            nargs="*" if read is switch else "+",
-            metavar=_PLACEHOLDERS.get(read, "X") + " ..." * several,
-            help=meaning.replace("%", "%%"),
+            nargs="*" if option.read is switch else "+",
+            metavar=_placeholder(option),
+            help=_help(option),
         )
     return parser
 
 
+def _placeholder(option: Option) -> str:
+    placeholder = _PLACEHOLDERS.get(option.read, "X")
+    takes_several = isinstance(option.default, tuple)
+    return f"{placeholder} ..." if takes_several else placeholder
+
+
+def _help(option: Option) -> str:
+    text = option.meaning
+    if option.default not in (None, ()) and option.read is not switch:
+        default = " ".join(option.default) if isinstance(option.default, tuple) else option.default
+        text += f" (default: {default})"
+    return text.replace("%", "%%")  # argparse formats it with %
+
+
 def _parse(kind: type[Kind], program: str, description: str, arguments: Sequence[str] | None) -> Kind:
-    given, strangers = _parser(kind, program, description).parse_known_args(arguments)
-    if strangers and strangers[0].startswith("-"):
-        raise unknown(
-            "flag", strangers[0].partition("=")[0], map(_flag, ("config", "help", "version", *kind.declared()))
-        )
-    if strangers:
-        raise InputError(f"{strangers[0]!r} follows no flag. A config is given as --config FILE")
-    keywords: dict[str, Any] = {name: True if values == [] else values for name, values in vars(given).items()}
+    given, leftovers = _parser(kind, program, description).parse_known_args(arguments)
+    if leftovers:
+        raise _not_understood(leftovers[0], kind)
+    keywords: dict[str, Any] = {}
+    for name, values in vars(given).items():
+        is_bare_switch = values == []
+        keywords[name] = True if is_bare_switch else values
     return kind.create(**keywords)
+
+
+def _not_understood(argument: str, kind: type[Options]) -> InputError:
+    if not argument.startswith("-"):
+        return InputError(f"{argument!r} follows no flag. A config is given as --config FILE")
+    flag = argument.partition("=")[0]
+    known = [_flag(name) for name in ("config", "help", "version", *kind.declared())]
+    return unknown("flag", flag, known)
 
 
 def _fail(status: int, message: str) -> NoReturn:
@@ -82,8 +110,17 @@ def _fail(status: int, message: str) -> NoReturn:
 def run_command(
     kind: type[Kind], run: Callable[[Kind], object], program: str, description: str, arguments: Sequence[str] | None
 ) -> None:
-    """Exit with 2 for a user's mistake, 1 for a failure of the disk or the memory, and 130 for Ctrl-C."""
-    resume = "What was saved is kept; repeat the command with the run's folder as --out to carry on."
+    """Parse a command line and run it.
+
+    It exits with 2 for a user's mistake, 1 for a failure of the disk or the memory, and 130 for Ctrl-C.
+
+    Args:
+        kind: the command's class of options.
+        run: does the work.
+        program: the command's name in its help.
+        description: the top of that help.
+        arguments: the flags; None for those of this process.
+    """
     if os.getcwd() not in sys.path:  # so that the installed scripts find users' modules as `python -m` does
         sys.path.append(os.getcwd())
     logger = logging.getLogger("cfbeam")
@@ -92,18 +129,19 @@ def run_command(
     try:
         run(_parse(kind, program, description, arguments))
     except InputError as error:
-        _fail(2, f"error: {error}")
+        _fail(_MISTAKE, f"error: {error}")
     except OSError as error:
-        _fail(1, f"error: {error}. {resume}")
+        _fail(_FAILED, f"error: {error}. {_HOW_TO_RESUME}")
     except (MemoryError, RuntimeError) as error:
         if not is_out_of_memory(error):
             raise
-        _fail(1, f"error: out of memory; try a smaller --batch or --chunk, or a smaller network. {resume}")
+        advice = "try a smaller --batch or --chunk, or a smaller network"
+        _fail(_FAILED, f"error: out of memory; {advice}. {_HOW_TO_RESUME}")
     except KeyboardInterrupt:
-        print(f"Stopped. {resume}", file=sys.stderr, flush=True)
+        print(f"Stopped. {_HOW_TO_RESUME}", file=sys.stderr, flush=True)
         if arguments is None:
             sys.stdout.flush()
-            os._exit(130)  # a normal exit would wait for the setups that worker threads have begun
-        raise SystemExit(130) from None
+            os._exit(_INTERRUPTED)  # a normal exit would wait for the setups that worker threads have begun
+        raise SystemExit(_INTERRUPTED) from None
     finally:
         logger.removeHandler(messages)
