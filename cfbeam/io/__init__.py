@@ -1,1 +1,12 @@
-"""Users' files in and out."""
+"""Users' files in and out.
+
+A data file becomes setups in these steps:
+
+    formats/       the file as a tree of arrays, with one reader per format
+    variables      those arrays by name, each read on demand
+    layouts        which variable holds which quantity: a known layout, or the user's `mapping`
+    quantities     each quantity in cfbeam's `axes` and `units`
+    setups         `Setup`s, with what the file lacks taken from a scenario
+
+A file of positions goes through `table`, `positions` and `site`.
+"""

@@ -14,15 +14,31 @@ from cfbeam.network.setup import Setup
 
 
 def _position(index: int, count: int) -> int:
+    """`index`, counted from the start even if it is negative."""
     if not -count <= index < count:
         raise IndexError(f"setup {index} is out of range: there are {count}")
     return int(index) % count
 
 
 class DrawnSetups(Dataset[Setup]):
-    """`count` setups of a scenario, each drawn when it is asked for. A loader's batch is drawn in one go.
+    """A dataset of a scenario's setups, each drawn when it is asked for.
 
-    Datasets with another `seed` or `stream` share no setup. `rayleigh` is that of `Scenario.sample`.
+    An index always gives the same setup. A `DataLoader`'s batch is drawn in one go, and comes as one `Setup` with a
+    leading axis of setups. Datasets with another `seed` or `stream` share no setup.
+
+    Args:
+        scenario: what to draw from.
+        count: how many setups there are.
+        seed: a whole number from 0.
+        stream: any name, to keep sets of one seed apart, such as those for training and for testing.
+        rayleigh: as for `Scenario.sample`.
+
+    Example:
+        >>> from torch.utils.data import DataLoader
+        >>> import cfbeam
+        >>> dataset = cfbeam.DrawnSetups(cfbeam.Scenario.urban_los(aps=6, ues=4), count=100)
+        >>> next(iter(DataLoader(dataset, batch_size=8))).gain.shape
+        torch.Size([8, 6, 4])
     """
 
     def __init__(
@@ -43,12 +59,30 @@ class DrawnSetups(Dataset[Setup]):
         return self.__getitems__([index])[0]
 
     def __getitems__(self, indices: Sequence[int]) -> Setup:
-        generators = streams(self.seed, f"{self.stream} layout", [_position(index, self.count) for index in indices])
+        positions = [_position(index, self.count) for index in indices]
+        generators = streams(self.seed, f"{self.stream} layout", positions)
         return self.scenario.sample(generators, rayleigh=self.rayleigh)
 
 
 class FileSetups(Dataset[Setup]):
-    """The setups of a file, each built when it is asked for. The arguments are those of `load_setups`."""
+    """A dataset of a file's setups. The file is read and checked at once, and each `Setup` is built on demand.
+
+    Args:
+        path: a file that `load_setups` reads.
+        mapping: entries of the form `quantity=variable:axes:unit`, as for `load_setups`.
+        scenario: the name of the scenario that supplies what the file lacks.
+        **overrides: parameters of that scenario.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> import cfbeam
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "setups.npz")
+        ...     cfbeam.save_setups(cfbeam.Scenario.urban_los(aps=6, ues=4).sample(setups=3), path)
+        ...     dataset = cfbeam.FileSetups(path)
+        >>> len(dataset), dataset[-1].gain.shape
+        (3, torch.Size([6, 4]))
+    """
 
     def __init__(
         self, path: str | Path, mapping: Sequence[str] = (), scenario: str = "paper", **overrides: Any

@@ -18,8 +18,10 @@ PARTIAL = ".partial"
 
 def existing(path: Path, most_bytes: int = MOST_DATA_BYTES) -> Path:
     """`path`, if it is a readable file that is neither empty nor too large."""
+    if not path.exists():
+        raise InputError(f"{path}: no such file")
     if not path.is_file():
-        raise InputError(f"{path}: {'not a regular file' if path.exists() else 'no such file'}")
+        raise InputError(f"{path}: not a regular file")
     if not os.access(path, os.R_OK):
         raise InputError(f"{path}: no permission to read it")
     size = path.stat().st_size
@@ -33,24 +35,34 @@ def existing(path: Path, most_bytes: int = MOST_DATA_BYTES) -> Path:
 def read_text(path: Path, most_bytes: int = MOST_TEXT_BYTES) -> str:
     """The file's text in whichever encoding an editor or spreadsheet saved it, with \\n line ends."""
     raw = existing(path, most_bytes).read_bytes()
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encodings = ["utf-32"]
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encodings = ["utf-16"]
-    elif b"\0" in raw:
-        encodings = ["utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"]
-    else:
-        encodings = ["utf-8", "latin-1"]  # digits and keys are ASCII, so the code page changes no value
-    for encoding in encodings:
+    for encoding in _possible_encodings(raw):
         try:
             text = raw.decode(encoding)
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
-            text = re.sub(r"[\x80-\x9f]", "?", text)  # what Latin-1 makes of other code pages' letters
-            text = text.replace("\ufeff", "").replace("\xa0", " ").replace("\u2212", "-").rstrip("\x1a")
-            return re.sub(r"\r+\n?", "\n", text)
+            return _tidied(text)
     raise InputError(f"{path}: not a text file, or truncated")
+
+
+def _possible_encodings(raw: bytes) -> list[str]:
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return ["utf-32"]
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return ["utf-16"]
+    if b"\0" in raw:  # UTF-16 without a mark: the high byte of an ASCII character is 0
+        high_byte_last = raw[1::2].count(0) > raw[::2].count(0)
+        return ["utf-16-le" if high_byte_last else "utf-16-be"]
+    return ["utf-8", "latin-1"]  # digits and keys are ASCII, so the code page changes no value
+
+
+def _tidied(text: str) -> str:
+    text = re.sub(r"[\x80-\x9f]", "?", text)  # what Latin-1 makes of other code pages' letters
+    text = text.replace("\ufeff", "")  # a byte order mark
+    text = text.replace("\N{NO-BREAK SPACE}", " ")
+    text = text.replace("\N{MINUS SIGN}", "-")
+    text = text.rstrip("\x1a")  # DOS's end of file
+    return re.sub(r"\r+\n?", "\n", text)
 
 
 @contextmanager
@@ -68,11 +80,13 @@ def atomic_file(path: Path) -> Iterator[BinaryIO]:
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write UTF-8, whole or not at all."""
     with atomic_file(path) as file:
         file.write(text.encode())
 
 
 def sha256(path: Path) -> str:
+    """The hash of the file's bytes, in hexadecimal."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
@@ -80,4 +94,7 @@ def sha256(path: Path) -> str:
 def file_name(name: str) -> str:
     """A user's name as one harmless path component. Different names stay different."""
     plain = re.sub(r"[^A-Za-z0-9-]+", "_", name).strip("_-")[-48:]
-    return plain if plain == name else f"{plain}_{hashlib.sha256(name.encode()).hexdigest()[:6]}"
+    if plain == name:
+        return name
+    digest = hashlib.sha256(name.encode()).hexdigest()
+    return f"{plain}_{digest[:6]}"

@@ -3,10 +3,13 @@
 import torch
 from torch import Tensor
 
-_RADIUS, _ECCENTRICITY_SQUARED = 6_378_137.0, 6.694_379_990_14e-3  # WGS 84
+# The ellipsoid of WGS 84.
+_RADIUS = 6_378_137.0
+_ECCENTRICITY_SQUARED = 6.694_379_990_14e-3
 
 
 def _from_earth_centre(degrees: Tensor) -> Tensor:
+    """Cartesian coordinates `[..., 3]` in metres, of points (longitude, latitude) on the ellipsoid."""
     longitude, latitude = degrees[..., :2].deg2rad().unbind(-1)
     normal = _RADIUS / (1 - _ECCENTRICITY_SQUARED * latitude.sin() ** 2).sqrt()
     across = normal * latitude.cos()
@@ -27,7 +30,8 @@ def project(degrees: Tensor, origin: Tensor) -> Tensor:
     north = z * latitude.cos() - latitude.sin() * (x * longitude.cos() + y * longitude.sin())
     bearing = torch.atan2(north, east)
     distance = offset.norm(dim=-1)
-    return torch.cat([torch.stack([distance * bearing.cos(), distance * bearing.sin()], -1), degrees[:, 2:]], -1)
+    ground = torch.stack([distance * bearing.cos(), distance * bearing.sin()], -1)
+    return torch.cat([ground, degrees[:, 2:]], -1)
 
 
 def look_like_degrees(points: Tensor) -> bool:
@@ -37,6 +41,9 @@ def look_like_degrees(points: Tensor) -> bool:
     """
     smaller, larger = points.abs().amax(0).sort().values.tolist()
     extent = float((points.amax(0) - points.amin(0)).max())
-    scaled = points * (100 if len(points) > 1 else 1000)
-    many_decimals = bool(((scaled - scaled.round()).abs() > 1e-6).any())
-    return smaller <= 90 and larger <= 360 and extent < 2 and larger > max(20 * extent, 2) and many_decimals
+    fits_the_globe = smaller <= 90 and larger <= 360
+    huddles_far_from_zero = extent < 2 and larger > max(20 * extent, 2)
+    usual_decimals = 2 if len(points) > 1 else 3
+    scaled = points * 10**usual_decimals
+    has_more_decimals = bool(((scaled - scaled.round()).abs() > 1e-6).any())
+    return fits_the_globe and huddles_far_from_zero and has_more_decimals

@@ -11,7 +11,8 @@ from torch import Tensor
 from cfbeam._numerics.random import streams
 from cfbeam.channels.base import SampledChannel
 from cfbeam.errors import InputError
-from cfbeam.io.mapping import CHANNEL_QUANTITIES, resolve
+from cfbeam.io.layouts import resolve
+from cfbeam.io.mapping import CHANNEL_QUANTITIES
 from cfbeam.io.quantities import read_quantities
 from cfbeam.io.variables import Variables
 from cfbeam.network.covariance import Uncorrelated
@@ -19,29 +20,40 @@ from cfbeam.network.pilots import PILOT_ASSIGNMENTS
 from cfbeam.network.scenario import Scenario
 from cfbeam.network.setup import Setup
 
-_IMPLIED_NOISE = {"noise-w": 1.0, "noise-mw": 1e-3}
+_IMPLIED_NOISE = {"noise-w": 1.0, "noise-mw": 1e-3}  # in watts, for gains that are divided by the noise
 _CHECKED_AT_ONCE = 32
-Index = int | Sequence[int]
+Index = int | Sequence[int]  # one setup, or a batch
 
 
 class SetupFile:
     """A file's setups. The scenario supplies what the file lacks.
 
+    The arguments `path` and `mapping` are those of `load_setups`. `antennas` is N, for a file in which APs and antennas
+    share one axis.
+
     Attributes:
+        sources: where each quantity is in the file.
+        arrays: each quantity that the file has, `[setup or 1, ...]`.
+        kind: the quantity that describes the channel: `R`, `gain`, `h` or `snapshots`.
         count: how many setups there are.
-        fixed: the scenario parameters that the file decides.
         samples: the number of channel samples per setup, or None if the file holds statistics.
+        line_of_sight: whether any link has a LoS path.
+        noise_power: in watts, if the file states it or its unit implies it.
+        prelog: the pre-log factor, if the file decides it.
+        fixed: the scenario parameters that the file decides.
     """
 
     def __init__(self, path: str | Path, mapping: Sequence[str] = (), antennas: int | None = None) -> None:
         self.path = Path(path)
         variables = Variables(self.path)
-        self.sources = resolve(variables, [mapping] if isinstance(mapping, str) else mapping)
+        entries = [mapping] if isinstance(mapping, str) else mapping
+        self.sources = resolve(variables, entries)
         self.arrays, sizes = read_quantities(variables, self.sources, antennas)
         self.kind = next(name for name in CHANNEL_QUANTITIES if name in self.arrays)
         self.count = len(self.arrays[self.kind])
         self.samples = sizes.get("block")
         self.line_of_sight = "los" in self.arrays and bool(self.arrays["los"].any())
+
         scalars = {name: array[0].item() for name, array in self.arrays.items() if array.ndim == 1}
         self.noise_power = self._noise_power(scalars.get("noise_power"))
         self.prelog = scalars.get("prelog", 1.0 if self.kind == "snapshots" else None)
@@ -59,107 +71,129 @@ class SetupFile:
         return InputError(f"{self.path}: {self.sources[quantity].variable} {cause}")
 
     def _noise_power(self, stated: float | None) -> float | None:
-        """The noise power that the file states or its unit implies, after a check that the gains fit the unit."""
+        """The noise power that the file states or its unit implies."""
         unit = self.sources[self.kind].unit
-        implied = _IMPLIED_NOISE.get(unit.partition("/")[2])
         if "los" in self.sources and self.sources["los"].unit != unit:
             raise self._error("los", f"must have the unit of R, {unit}")
-        if stated is not None:
-            if implied is not None:
-                raise self._error(self.kind, "is divided by the noise already, so leave noise_power out of the mapping")
-            return stated
-        first = np.abs(self.arrays[self.kind][0]).astype(float) ** (2 if self.kind in ("h", "snapshots") else 1)
-        typical = np.median(first[first > 0]) if first.any() else np.nan
+        _, _, divisor = unit.partition("/")
+        implied = _IMPLIED_NOISE.get(divisor)
+        if stated is None:
+            self._check_gains_are_plausible(divided_by_noise=implied is not None)
+            return implied
+        if implied is not None:
+            raise self._error(self.kind, "is divided by the noise already, so leave noise_power out of the mapping")
+        return stated
+
+    def _check_gains_are_plausible(self, divided_by_noise: bool) -> None:
+        """Raise if the first setup's gains cannot be in the unit that they are said to be in."""
+        gains = np.abs(self.arrays[self.kind][0]).astype(float)
+        if self.kind in ("h", "snapshots"):  # amplitudes
+            gains = gains**2
+        if not gains.any():
+            return
+        typical = np.median(gains[gains > 0])
         advice = f"Give the unit and the noise with --map {self.kind}=VARIABLE:AXES:UNIT noise_power=VALUE:w"
-        if implied is None and typical > 1e-4:
+        if not divided_by_noise and typical > 1e-4:
             raise self._error(
                 self.kind, f"is near {typical:.0e}, too large for path gains, and no noise_power is given. {advice}"
             )
-        if implied is not None and typical < 1e-8 and first.max() < 1e-3:
+        if divided_by_noise and typical < 1e-8 and gains.max() < 1e-3:
             raise self._error(self.kind, f"is near {typical:.0e}, too small for gains divided by the noise. {advice}")
-        return implied
 
     def scenario(self, name: str = "paper", **overrides: Any) -> Scenario:
         """The named scenario with the file's sizes. Without a stated τ_p, it is the number of pilots in use."""
-        used = {"pilots": max(int(self.arrays["pilots"].max()) + 1, 1)} if "pilots" in self.arrays else {}
+        defaults = {}
+        if "pilots" in self.arrays:
+            defaults["pilots"] = max(int(self.arrays["pilots"].max()) + 1, 1)
         try:
-            return Scenario.named(name, **(used | overrides | self.fixed))
+            return Scenario.named(name, **(defaults | overrides | self.fixed))
         except InputError as error:
             raise InputError(f"{self.path}: {error}") from error
 
     def check(self, scenario: Scenario) -> None:
         """Raise an `InputError` that names the file, the variable and the cause if any setup is impossible."""
-        if (
-            "pilots" in self.arrays
-            and not 0 <= self.arrays["pilots"].min() <= self.arrays["pilots"].max() < scenario.pilots
-        ):
-            base = int(self.sources["pilots"].unit == "1-based")
-            pilots = self.arrays["pilots"]
+        if "pilots" in self.arrays:
+            self._check_pilots(scenario.pilots)
+        if self.kind != "R":  # only a covariance can be wrong in ways that reading the file does not show
+            self._check_one(0, scenario)
+            return
+        for first in range(0, self.count, _CHECKED_AT_ONCE):
+            batch = range(first, min(first + _CHECKED_AT_ONCE, self.count))
+            try:
+                self._as_stored(batch, scenario).check()
+            except InputError:
+                for index in batch:  # to name the setup
+                    self._check_one(index, scenario)
+                raise
+
+    def _check_pilots(self, tau_p: int) -> None:
+        lowest = self.arrays["pilots"].min()
+        highest = self.arrays["pilots"].max()
+        if lowest < 0 or highest >= tau_p:
+            base = 1 if self.sources["pilots"].unit == "1-based" else 0
             raise self._error(
                 "pilots",
-                f"is out of range: it runs from {pilots.min() + base} to {pilots.max() + base}, "
-                f"but tau_p = {scenario.pilots} allows {base} to {scenario.pilots - 1 + base}",
+                f"is out of range: it runs from {lowest + base} to {highest + base}, "
+                f"but tau_p = {tau_p} allows {base} to {tau_p - 1 + base}",
             )
-        try:
-            for first in range(0, self.count if self.kind == "R" else 1, _CHECKED_AT_ONCE):
-                self._as_stored(
-                    range(first, min(first + _CHECKED_AT_ONCE, self.count)) if self.kind == "R" else 0, scenario
-                ).check()
-        except InputError:
-            for index in range(first, self.count):
-                self._check_one(index, scenario)
-            raise
 
     def _check_one(self, index: int, scenario: Scenario) -> None:
         try:
             self._as_stored(index, scenario).check()
         except InputError as error:
-            name, _, cause = str(error).partition(" ")
+            name, _, cause = str(error).partition(" ")  # a setup's messages start with the name of its field
             variable = self.sources[name].variable if name in self.sources else name
             raise InputError(f"{self.path}: {variable} {cause} (setup {index})") from error
 
     def _tensor(self, quantity: str, index: Index) -> Tensor:
         array = self.arrays[quantity]
         rows = np.asarray(index)
-        return torch.from_numpy(array[rows if len(array) > 1 else 0 * rows].copy())
+        if len(array) == 1:  # all setups share it
+            rows = np.zeros_like(rows)
+        return torch.from_numpy(array[rows].copy())
+
+    def _noise_power_under(self, scenario: Scenario) -> float:
+        return scenario.noise_power if self.noise_power is None else self.noise_power
 
     def channel(self, index: int, scenario: Scenario) -> SampledChannel:
         """The channel samples of one setup."""
         if self.kind != "h":
             raise InputError(f"{self.path}: it holds statistics, not channel samples")
-        return SampledChannel(
-            self._tensor("h", index), scenario.noise_power if self.noise_power is None else self.noise_power
-        )
+        return SampledChannel(self._tensor("h", index), self._noise_power_under(scenario))
 
     def _as_stored(self, index: Index, scenario: Scenario) -> Setup:
-        given = {
-            name: self._tensor(name, index) for name, array in self.arrays.items() if array.ndim > 1 and name != "h"
-        }
+        """The file's values as they are, unchecked. Without pilots in the file, every UE is on pilot 0."""
+        given = {}
+        for quantity, array in self.arrays.items():
+            if array.ndim > 1 and quantity != "h":
+                given[quantity] = self._tensor(quantity, index)
         pilots = given.get("pilots", torch.zeros(scenario.ues, dtype=torch.long))
         power = given.get("power", torch.tensor(scenario.ue_power, dtype=torch.float64).expand(scenario.ues))
-        others: dict[str, Any] = {"tau_p": scenario.pilots, "tau_c": scenario.tau_c, "fixed_prelog": self.prelog}
-        others |= {name: given.get(name) for name in ("pilot_power", "serving", "ap_positions", "ue_positions")}
-        others["ap_power"] = given.get("ap_power", scenario.ap_limit(power.device))
+        others: dict[str, Any] = {
+            "tau_p": scenario.pilots,
+            "tau_c": scenario.tau_c,
+            "fixed_prelog": self.prelog,
+            "pilot_power": given.get("pilot_power"),
+            "serving": given.get("serving"),
+            "ap_positions": given.get("ap_positions"),
+            "ue_positions": given.get("ue_positions"),
+            "ap_power": given.get("ap_power", scenario.ap_limit(power.device)),
+        }
         if self.kind == "h":
-            assert isinstance(index, int)
+            if not isinstance(index, int):
+                raise TypeError(f"channel samples are read one setup at a time, not by {index!r}")
             return self.channel(index, scenario).setup(pilots, power, **others)
-        R: Any
-        if self.kind == "R":
-            R = given["R"]
-            los = given.get("los", torch.zeros_like(given["R"][..., 0]))
-        else:
-            gain = given["gain"] if self.kind == "gain" else torch.zeros_like(given["snapshots"].real[..., 0])
-            R = Uncorrelated(gain, scenario.antennas)
-            los = given.get("snapshots", R.no_los())
-        noise_power = scenario.noise_power if self.noise_power is None else self.noise_power
-        return Setup(R, los, pilots, power, noise_power=noise_power, **others).double()
+        R, los = _covariance_and_los(given, scenario.antennas)
+        return Setup(R, los, pilots, power, noise_power=self._noise_power_under(scenario), **others).double()
 
     def unassigned(self, index: Index, scenario: Scenario) -> Setup:
         """One setup or, unless the file has channel samples, a batch. It has only the file's pilots and clusters."""
         setup = self._as_stored(index, scenario)
         if "serving" in self.arrays and self.arrays["serving"].all():
             setup = setup.replace(serving=None)
-        return setup.replace(R=_without_rounding(setup.R)) if self.kind in ("R", "h") else setup
+        if self.kind in ("R", "h"):
+            setup = setup.replace(R=_without_rounding(setup.R))
+        return setup
 
     def setup(self, index: int, scenario: Scenario) -> Setup:
         """One setup. Pilots and clusters that the file lacks follow the scenario's rules."""
@@ -168,7 +202,21 @@ class SetupFile:
             rule = PILOT_ASSIGNMENTS[scenario.pilot_assignment]()
             setup = setup.replace(pilots=rule(setup, streams(0, "file pilots", [index])))
         serving = setup.serving if "serving" in self.arrays else scenario.clustering(setup)
-        return setup.replace(serving=None if serving is None or bool(serving.all()) else serving)
+        if serving is not None and serving.all():
+            serving = None
+        return setup.replace(serving=serving)
+
+
+def _covariance_and_los(given: dict[str, Tensor], antennas: int) -> tuple[Any, Tensor]:
+    """A setup's `R` and `los`, from whichever of `R`, `gain` and `snapshots` is given."""
+    if "R" in given:
+        return given["R"], given.get("los", torch.zeros_like(given["R"][..., 0]))
+    if "gain" in given:
+        R = Uncorrelated(given["gain"], antennas)
+        return R, R.no_los()
+    snapshots = given["snapshots"]
+    no_scattering = torch.zeros_like(snapshots.real[..., 0])
+    return Uncorrelated(no_scattering, antennas), snapshots
 
 
 def _without_rounding(R: Tensor) -> Tensor:
@@ -178,16 +226,40 @@ def _without_rounding(R: Tensor) -> Tensor:
     if definite.all():
         return R
     values, vectors = torch.linalg.eigh(R)
-    return torch.where(definite[..., None, None], R, (vectors * values.clamp(min=0)[..., None, :]) @ vectors.mH)
+    clipped = (vectors * values.clamp(min=0)[..., None, :]) @ vectors.mH
+    return torch.where(definite[..., None, None], R, clipped)
 
 
 def load_setups(
     path: str | Path, mapping: Sequence[str] = (), scenario: str = "paper", **overrides: Any
 ) -> list[Setup]:
-    """Every setup in a file, checked. `docs/data.md` describes the layouts and `mapping`.
+    """Read and check every setup in a file of statistics, gains or channels.
 
-    The named `scenario`, with its `overrides`, supplies what the file lacks. A snapshot becomes a setup whose `los`
-    is the channel and whose `R` is 0.
+    cfbeam's own files and two known MATLAB workspaces load as they are, and any other file needs a `mapping`.
+    `docs/data.md` lists the layouts, quantities, axes and units. A snapshot becomes a setup whose `los` is the channel
+    and whose `R` is 0. Channel samples become a setup with their mean and covariance.
+
+    Args:
+        path: a NumPy, MATLAB, Octave, HDF5, PyTorch or CSV file.
+        mapping: entries of the form `quantity=variable:axes:unit`, with the axes in the file's order.
+        scenario: the name of the scenario that supplies what the file lacks, such as powers, noise and pilots.
+        **overrides: parameters of that scenario. Those that the file decides are taken from the file.
+
+    Returns:
+        One `Setup` for each in the file, in double precision, with `R` `[M, K, N, N]` and `los` `[M, K, N]`.
+
+    Raises:
+        InputError: with the file, the variable and the cause, if anything cannot be read or is impossible.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> import cfbeam
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "gains.csv")
+        ...     _ = path.write_text("-90,-100\\n-110,-80\\n-100,-100")
+        ...     (setup,) = cfbeam.load_setups(path, ["gain=array:ap,ue:db"], antennas=4)
+        >>> setup.aps, setup.ues, setup.antennas
+        (3, 2, 4)
     """
     file = SetupFile(path, mapping, overrides.get("antennas"))
     completed = file.scenario(scenario, **overrides)

@@ -11,13 +11,17 @@ from cfbeam.io.geography import project
 from cfbeam.io.positions import Points, read_points
 
 MOST_GAP = 10_000.0  # metres between the two files' nearest points
-MOST_EXTENT = 300_000.0
+MOST_EXTENT = 300_000.0  # metres between a point and the middle of its file's others
+_IF_REAL = "If the distance is real, say so with an --area at least that large"
 
 
 class Site(NamedTuple):
-    """Positions `[count, 2 or 3]` in metres, or None for a side without a file.
+    """The positions that `load_site` read.
 
-    `origin` is the (latitude, longitude) at (0, 0), if the files are in degrees.
+    Attributes:
+        ap_positions: `[M, 2 or 3]` in metres, or None without a file.
+        ue_positions: `[K, 2 or 3]` in metres, or None without a file.
+        origin: the (latitude, longitude) at (0, 0) if the files are in degrees, else None.
     """
 
     ap_positions: Tensor | None
@@ -26,41 +30,71 @@ class Site(NamedTuple):
 
 
 def load_site(ap_file: str | Path | None = None, ue_file: str | Path | None = None, *, area: float = 0.0) -> Site:
-    """Both sides' positions from CSV files in metres, or in latitude and longitude about one common origin.
+    """Read the positions of APs and UEs from CSV files, in metres or in latitude and longitude.
 
-    Files that lie over 10 km apart, or spread over 300 km, are refused unless `area`, in metres, is that large.
+    Degrees become metres east and north of the first position, which both sides share as their origin.
+
+    Args:
+        ap_file: the APs' positions, with columns `x` and `y` or `latitude` and `longitude`, and optionally `z`.
+        ue_file: the UEs' positions, in the same kind of coordinates.
+        area: a distance in metres that is known to be real. Unless it is as large, files that lie over 10 km apart or
+            spread over 300 km are taken for mistakes.
+
+    Returns:
+        Both sides' positions in metres, in double precision.
+
+    Raises:
+        InputError: if a file cannot be read in exactly one way, or the two do not fit together.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> import cfbeam
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "aps.csv")
+        ...     _ = path.write_text("latitude,longitude\\n52.5,13.4\\n52.501,13.4")
+        ...     site = cfbeam.load_site(path)
+        >>> site.origin, round(site.ap_positions[1, 1].item())  # the second AP is 111 m north of the first
+        ((52.5, 13.4), 111)
     """
-    files = [None if file is None else read_points(Path(file)) for file in (ap_file, ue_file)]
-    given = [file for file in files if file is not None]
-    if len({file.degrees for file in given}) > 1:
-        degrees, metres = sorted(given, key=lambda file: not file.degrees)
+    paths = {"aps": ap_file, "ues": ue_file}
+    sides = {side: read_points(Path(path)) for side, path in paths.items() if path is not None}
+    in_degrees = [points for points in sides.values() if points.degrees]
+    in_metres = [points for points in sides.values() if not points.degrees]
+    if in_degrees and in_metres:
         raise InputError(
-            f"{degrees.path} is in degrees and {metres.path} is in metres, so they share no origin. Give both with "
-            "latitude and longitude columns, or both in metres"
+            f"{in_degrees[0].path} is in degrees and {in_metres[0].path} is in metres, so they share no origin. "
+            "Give both with latitude and longitude columns, or both in metres"
         )
+
     origin = None
-    if given and given[0].degrees:
-        corner = given[0].values[0, :2]
-        files = [file and file._replace(values=project(file.values, corner)) for file in files]
-        origin = float(corner[1]), float(corner[0])
-    _check_distances([file for file in files if file is not None], area)
-    aps, ues = (None if file is None else file.values for file in files)
-    return Site(aps, ues, origin)
+    if in_degrees:
+        first = in_degrees[0].values[0, :2]
+        longitude, latitude = first.tolist()
+        origin = (latitude, longitude)
+        sides = {side: Points(points.path, project(points.values, first), False) for side, points in sides.items()}
+
+    for points in sides.values():
+        _check_extent(points, area)
+    if len(sides) == 2:
+        _check_gap(sides["aps"], sides["ues"], area)
+    positions = {side: points.values for side, points in sides.items()}
+    return Site(positions.get("aps"), positions.get("ues"), origin)
 
 
-def _check_distances(files: list[Points], area: float) -> None:
-    fix = "If the distance is real, say so with an --area at least that large"
-    for file in files:
-        ground = file.values[:, :2]
-        distance = (ground - ground.median(0).values).norm(dim=-1)
-        if distance.max() > max(MOST_EXTENT, 2 * area):
-            raise InputError(
-                f"{file.path}: position {int(distance.argmax()) + 1} lies {distance.max() / 1000:,.0f} km from the "
-                f"others. Correct or remove it. {fix}"
-            )
-    gap = torch.cdist(files[0].values[:, :2], files[1].values[:, :2]).min() if len(files) == 2 else 0
+def _check_extent(points: Points, area: float) -> None:
+    ground = points.values[:, :2]
+    distance = (ground - ground.median(0).values).norm(dim=-1)
+    if distance.max() > max(MOST_EXTENT, 2 * area):
+        raise InputError(
+            f"{points.path}: position {int(distance.argmax()) + 1} lies {distance.max() / 1000:,.0f} km from the "
+            f"others. Correct or remove it. {_IF_REAL}"
+        )
+
+
+def _check_gap(aps: Points, ues: Points, area: float) -> None:
+    gap = torch.cdist(aps.values[:, :2], ues.values[:, :2]).min()
     if gap > max(MOST_GAP, area):
         raise InputError(
-            f"{files[0].path} and {files[1].path} lie {gap / 1000:,.0f} km apart. Give both the same origin, unit and "
-            f"order of columns. {fix}"
+            f"{aps.path} and {ues.path} lie {gap / 1000:,.0f} km apart. Give both the same origin, unit and "
+            f"order of columns. {_IF_REAL}"
         )

@@ -2,16 +2,32 @@
 
 import csv
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 INDEX_WORDS = {"index", "idx", "id", "no", "nr", "row", "unnamed", "ap", "ue", "site", "name", "user", "bs"}
 _SUMMARIES = {"total", "sum", "mean", "average"}
+_ONE_COLUMN = "\n"  # in place of a delimiter
+
+_EXCEL_HINT = re.compile(r'"?sep=.?"?', re.IGNORECASE)
+_COMMENT_MARK = re.compile(r" *[#%]+ *")
+_QUOTED = re.compile(r'"[^"]*"')
+_DECIMAL_COMMAS_BETWEEN_SPACES = re.compile(r"-?\d*(,\d+)?( +-?\d+,\d+)+")
+_MAY_BE_THOUSANDS = re.compile(r"-?[1-9]\d{0,2},\d{3}")
+# Python would read a lone j and 1_000 as numbers, and (5) may be an accountant's −5.
+_NO_NUMBER = re.compile(r"[ij]|.*_.*|\([^ij]*\)")
 
 
 class Row(NamedTuple):
-    line: int
+    """One line of a table."""
+
+    line: int  # from 1
     cells: list[str]
     comment: bool = False
+
+    def cell(self, column: int) -> str:
+        """The text in a column, which is empty beyond the row's end."""
+        return self.cells[column] if column < len(self.cells) else ""
 
 
 class TableError(Exception):
@@ -20,57 +36,87 @@ class TableError(Exception):
 
 def number(cell: str) -> complex | None:
     """The real or complex number in `cell`, as Python, MATLAB or a spreadsheet writes it."""
-    text = re.sub(r"\s*([+-])\s*", r"\1", cell.lower()).replace(",", ".").replace("+-", "-")
-    if re.fullmatch(r"[ij]|.*_.*|\([^ij]*\)", text):  # Python would read the first two; (5) may mean −5
+    text = re.sub(r"\s*([+-])\s*", r"\1", cell.lower())  # 1 + 2i
+    text = text.replace(",", ".").replace("+-", "-")
+    if _NO_NUMBER.fullmatch(text):
         return None
+    text = re.sub(r"\*?i(\)?)$", r"j\1", text)  # 2i and 2*i
     try:
-        return complex(re.sub(r"\*?i(\)?)$", r"j\1", text))
+        return complex(text)
     except ValueError:
         return None
 
 
-def words(cell: str) -> set[str]:
-    return set(re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", cell).lower()))
-
-
-def is_summary(cells: list[str]) -> bool:
-    return any(cell.lower().rstrip(":") in _SUMMARIES for cell in cells)
+def is_number(cell: str) -> bool:
+    return number(cell) is not None
 
 
 def is_complex(cell: str) -> bool:
-    return number(cell) is not None and cell.lower().rstrip(")").endswith(("i", "j"))
+    """Whether `cell` is a number that is written with an imaginary part."""
+    return is_number(cell) and cell.lower().rstrip(")").endswith(("i", "j"))
+
+
+def words(cell: str) -> set[str]:
+    """The words in a name, in lower case: `posX (m)` has pos, x and m."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", cell)
+    return set(re.findall(r"[a-z]+", spaced.lower()))
+
+
+def is_summary(cells: list[str]) -> bool:
+    """Whether any cell is the label of a total or a mean."""
+    return any(cell.lower().rstrip(":") in _SUMMARIES for cell in cells)
+
+
+def counts_from(first: int, cells: Sequence[str]) -> bool:
+    """Whether the cells are exactly `first`, `first` + 1, and so on."""
+    return all(cell == str(count) for count, cell in enumerate(cells, first))
 
 
 def read_rows(text: str) -> list[Row]:
     """The rows that are not blank. Those that start with # or % are marked as comments."""
-    lines = [(at, line) for at, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')]
-    if lines and re.fullmatch(r'"?sep=.?"?', lines[0][1].strip(), re.IGNORECASE):
-        lines = lines[1:]
+    lines = [(at, line) for at, line in enumerate(text.split("\n"), 1) if not _is_blank(line)]
+    if lines:
+        _, first = lines[0]
+        if _EXCEL_HINT.fullmatch(first.strip()):
+            del lines[0]
     delimiter = _delimiter([line.strip() for _, line in lines])
-    rows = []
-    for at, line in lines:
-        mark = re.match(r" *[#%]+ *", line)
-        cells = _split(line[mark.end() :] if mark else line, delimiter)
-        if mark and not mark[0].endswith(" ") and any(number(cell) is not None for cell in cells[1:]):
-            raise TableError(f"line {at}: is {line.strip()!r} data or a comment? A comment needs a space after its #")
-        rows.append(Row(at, cells, comment=mark is not None))
+    rows = [_row(at, line, delimiter) for at, line in lines]
     _check_decimal_marks([row for row in rows if not row.comment], delimiter)
     return rows
 
 
+def _is_blank(line: str) -> bool:
+    return not line.strip(' \t,;|"')
+
+
 def _delimiter(lines: list[str]) -> str:
-    """Judged by the last line of data, since titles above it can contain anything. \\n stands for one column."""
+    """Judged by the last line of data, since titles above it can contain anything."""
     data = [line for line in lines if re.search(r"\d", line) and not line.startswith(("#", "%"))]
-    last = re.sub(r'"[^"]*"', "0", data[-1]) if data else ","
+    if not data:
+        return ","
+    last = _QUOTED.sub("0", data[-1])
     if is_complex(last):
-        return "\n"
-    if re.fullmatch(r"-?\d*(,\d+)?( +-?\d+,\d+)+", last):  # decimal commas between spaces
+        return _ONE_COLUMN
+    if _DECIMAL_COMMAS_BETWEEN_SPACES.fullmatch(last):
         return " "
-    return next((mark for mark in ";\t|," if mark in last), " ")
+    for delimiter in ";\t|,":  # the comma comes last, as it may be a decimal mark
+        if delimiter in last:
+            return delimiter
+    return " "
+
+
+def _row(at: int, line: str, delimiter: str) -> Row:
+    mark = _COMMENT_MARK.match(line)
+    if mark is None:
+        return Row(at, _split(line, delimiter))
+    cells = _split(line[mark.end() :], delimiter)
+    if not mark.group().endswith(" ") and any(map(is_number, cells[1:])):  # #1 may be a row's label
+        raise TableError(f"line {at}: is {line.strip()!r} data or a comment? A comment needs a space after its #")
+    return Row(at, cells, comment=True)
 
 
 def _split(line: str, delimiter: str) -> list[str]:
-    if delimiter == "\n":
+    if delimiter == _ONE_COLUMN:
         return [line.strip('" ')]
     try:
         cells = next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True))
@@ -80,9 +126,19 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def _check_decimal_marks(rows: list[Row], delimiter: str) -> None:
-    numbers = [(row.line, cell) for row in rows for cell in row.cells if number(cell) is not None]
-    commas = [(line, cell) for line, cell in numbers if "," in cell]
-    grouped = all(re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", cell) for _, cell in commas)
-    if commas and (any("." in cell for _, cell in numbers) or (grouped and delimiter != ";")):
-        line, cell = commas[0]
+    """Raise if the commas in numbers could be thousands separators."""
+    with_comma = []
+    has_points = False
+    for row in rows:
+        for cell in filter(is_number, row.cells):
+            if "," in cell:
+                with_comma.append((row.line, cell))
+            if "." in cell:
+                has_points = True
+    if not with_comma:
+        return
+    all_may_be_thousands = all(_MAY_BE_THOUSANDS.fullmatch(cell) for _, cell in with_comma)
+    # Spreadsheets put semicolons between cells where the comma is the decimal mark.
+    if has_points or (all_may_be_thousands and delimiter != ";"):
+        line, cell = with_comma[0]
         raise TableError(f"line {line}: is the comma in {cell!r} a decimal mark? Remove any thousands separators")

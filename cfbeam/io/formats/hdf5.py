@@ -7,9 +7,8 @@ from typing import Any
 
 import h5py
 import numpy as np
-from numpy.typing import NDArray
 
-from cfbeam.io.formats.tree import Array, Budget, Cells, Node, Unreadable, within_limits
+from cfbeam.io.formats.tree import EMPTY, Array, Budget, Cells, Node, Unreadable, Values, within_limits
 
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
 _COMPLEX_FIELDS = (("real", "imag"), ("r", "i"), ("re", "im"))
@@ -22,22 +21,38 @@ def list_hdf5(path: Path, matlab: bool) -> dict[str, Node]:
     """The file stays open for as long as the tree lives."""
     file = h5py.File(path, "r", locking=False)  # shared disks may have no locks
     Budget().descend(0, len(file))
-    names = (name for name in file if not (matlab and name.startswith("#")))
-    return {name: within_limits(partial(_describe, partial(_member, file, name), matlab, 0)) for name in names}
+    found = {}
+    for name in file:
+        if matlab and name.startswith("#"):  # where MATLAB keeps the contents of cells
+            continue
+        find = partial(_member, file, name)
+        found[name] = within_limits(partial(_describe, find, matlab, 0))
+    return found
 
 
 def _member(group: Any, name: str) -> Any:
-    """None for whatever could point at another file."""
-    return _own(group[name]) if isinstance(group.get(name, getlink=True), h5py.HardLink) else None
+    """A group's member, or None for whatever could point at another file."""
+    if not isinstance(group.get(name, getlink=True), h5py.HardLink):
+        return None
+    return _unless_external(group[name])
 
 
-def _own(item: Any) -> Any:
-    return None if isinstance(item, h5py.Dataset) and (item.external or item.is_virtual) else item
+def _referenced(file: Any, reference: Any) -> Any:
+    """A cell's contents, or None if they are in another file."""
+    return _unless_external(file[reference])
 
 
-def _matlab_class(item: Any) -> str:
-    kind = item.attrs.get("MATLAB_class", "")
-    return kind.decode() if isinstance(kind, bytes) else str(kind)
+def _unless_external(item: Any) -> Any:
+    if isinstance(item, h5py.Dataset) and (item.external or item.is_virtual):
+        return None
+    return item
+
+
+def _is_matlab_number(dataset: Any) -> bool:
+    """MATLAB stores text and objects as numbers too, and tells them apart by an attribute."""
+    kind = dataset.attrs.get("MATLAB_class", "")
+    kind = kind.decode() if isinstance(kind, bytes) else str(kind)
+    return not kind or kind.startswith(_MATLAB_NUMBERS)
 
 
 def _describe(find: Finder, matlab: bool, depth: int, budget: Budget) -> Node:
@@ -54,21 +69,31 @@ def _describe(find: Finder, matlab: bool, depth: int, budget: Budget) -> Node:
     if matlab and h5py.check_ref_dtype(item.dtype) is h5py.Reference:  # a cell, or a field of a struct array
         budget.descend(depth, item.size)
         file = item.file
-        finders = (partial(lambda reference: _own(file[reference]), reference) for reference in np.ravel(item[()]))
-        return Cells(item.shape[::-1], [_describe(finder, matlab, depth + 1, budget) for finder in finders])
-    numeric = item.dtype.kind in "biufc" or item.dtype.names in _COMPLEX_FIELDS
-    if not numeric or (matlab and not (_matlab_class(item) or "double").startswith(_MATLAB_NUMBERS)):
+        cells = []
+        for reference in np.ravel(item[()]):
+            cells.append(_describe(partial(_referenced, file, reference), matlab, depth + 1, budget))
+        return Cells(item.shape[::-1], cells)
+    return _array(item, find, matlab)
+
+
+def _array(dataset: Any, find: Finder, matlab: bool) -> Node:
+    if dataset.dtype.kind not in "biufc" and dataset.dtype.names not in _COMPLEX_FIELDS:
         return Unreadable()
-    if matlab and item.attrs.get("MATLAB_empty"):
-        return Unreadable("is empty")
-    if matlab:
-        return Array(item.shape[::-1], lambda: _values(find()).T)
-    return Array(item.shape, lambda: _values(find()))
+    if not matlab:
+        return Array(dataset.shape, lambda: _values(find()))
+    if not _is_matlab_number(dataset):
+        return Unreadable()
+    if dataset.attrs.get("MATLAB_empty"):
+        return Unreadable(EMPTY)
+    return Array(dataset.shape[::-1], lambda: _values(find()).T)  # MATLAB stores its axes in reverse
 
 
-def _values(dataset: Any) -> NDArray[Any]:
-    value = np.asarray(dataset[()])
-    return value[value.dtype.names[0]] + 1j * value[value.dtype.names[1]] if value.dtype.names else value
+def _values(dataset: Any) -> Values:
+    values = np.asarray(dataset[()])
+    if not values.dtype.names:
+        return values
+    real, imaginary = values.dtype.names
+    return values[real] + 1j * values[imaginary]
 
 
 def _sparse(group: Any) -> Node:
@@ -76,20 +101,22 @@ def _sparse(group: Any) -> Node:
     parts = {name: _member(group, name) for name in ("jc", "ir", "data") if name in group}
     if any(part is None for part in parts.values()):
         return _LINK
-    shape = int(np.ravel(group.attrs["MATLAB_sparse"])[0]), parts["jc"].size - 1
+    height = int(np.ravel(group.attrs["MATLAB_sparse"])[0])
+    width = parts["jc"].size - 1
+    return Array((height, width), partial(_dense, parts, height, width))
 
-    def read() -> NDArray[Any]:
-        if "data" not in parts:  # all zeros
-            return np.zeros(shape)
-        if max(parts["data"].size, parts["ir"].size) > max(shape[0] * shape[1], 1):
-            raise ValueError("it has more values than places")
-        values = _values(parts["data"]).ravel()
-        counts = np.diff(_values(parts["jc"]).ravel().astype(np.int64))
-        if counts.min() < 0 or counts.sum() > len(values):
-            raise ValueError("its columns do not fit its values")
-        dense = np.zeros(shape, values.dtype)
-        columns = np.repeat(np.arange(shape[1]), counts.astype(np.int64))
-        dense[_values(parts["ir"]).ravel()[: len(columns)].astype(np.int64), columns] = values[: len(columns)]
-        return dense
 
-    return Array(shape, read)
+def _dense(parts: dict[str, Any], height: int, width: int) -> Values:
+    if "data" not in parts:  # all zeros
+        return np.zeros((height, width))
+    if max(parts["data"].size, parts["ir"].size) > max(height * width, 1):
+        raise ValueError("it has more values than places")
+    values = _values(parts["data"]).ravel()
+    per_column: Values = np.diff(_values(parts["jc"]).ravel().astype(np.int64))
+    if per_column.min() < 0 or per_column.sum() > len(values):
+        raise ValueError("its columns do not fit its values")
+    columns = np.repeat(np.arange(width), per_column)
+    rows = _values(parts["ir"]).ravel()[: len(columns)].astype(np.int64)
+    dense = np.zeros((height, width), values.dtype)
+    dense[rows, columns] = values[: len(columns)]
+    return dense

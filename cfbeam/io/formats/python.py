@@ -1,32 +1,39 @@
 """NumPy's .npy and .npz and PyTorch's .pt. No object is ever unpickled."""
 
 import zipfile
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
 from cfbeam.errors import InputError
-from cfbeam.io.formats.tree import Array, Budget, Cells, Node, Unreadable, within_limits
+from cfbeam.io.formats.tree import Array, Budget, Cells, Node, Unreadable, Values, within_limits
+
+_WIDER = {torch.bfloat16: torch.float32, torch.float16: torch.float32, torch.complex32: torch.complex64}
 
 
-def _npy(file: IO[bytes], read: Any) -> Node:
-    version = np.lib.format.read_magic(file)
-    header = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
-    shape, _, dtype = header(file)
+def _npy(file: IO[bytes], read: Callable[[], Values]) -> Node:
+    """One array, from its header alone."""
+    if np.lib.format.read_magic(file) == (1, 0):
+        shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+    else:
+        shape, _, dtype = np.lib.format.read_array_header_2_0(file)
     return Array(shape, read) if dtype.kind in "biufc" else Unreadable()
 
 
 def list_npy(path: Path) -> dict[str, Node]:
+    """The file's one array, named `array`."""
     with path.open("rb") as file:
         return {"array": _npy(file, partial(np.load, path, allow_pickle=False))}
 
 
 def list_zip(path: Path) -> dict[str, Node]:
-    def read(name: str) -> NDArray[Any]:
+    """An .npz or a .pt file, which are both zip archives."""
+
+    def read(name: str) -> Values:
         with np.load(path, allow_pickle=False) as arrays:
             return arrays[name]
 
@@ -34,10 +41,17 @@ def list_zip(path: Path) -> dict[str, Node]:
         members = archive.namelist()
         if any(member.endswith("/data.pkl") for member in members):
             return list_torch(path, mapped=True)
-        return {m[:-4]: _npy(archive.open(m), partial(read, m[:-4])) for m in members if m.endswith(".npy")}
+        found = {}
+        for member in members:
+            if member.endswith(".npy"):
+                name = member.removesuffix(".npy")
+                with archive.open(member) as file:
+                    found[name] = _npy(file, partial(read, name))
+        return found
 
 
 def list_torch(path: Path, mapped: bool = False) -> dict[str, Node]:
+    """The entries of a dictionary, or anything else under the name `array`. Only a zip archive can be `mapped`."""
     try:
         stored = torch.load(path, map_location="cpu", weights_only=True, mmap=mapped)
     except Exception as error:  # torch raises half a dozen types
@@ -62,6 +76,6 @@ def _describe(value: Any, depth: int, budget: Budget) -> Node:
     return Cells((len(value),), [_describe(item, depth + 1, budget) for item in value])
 
 
-def _values(tensor: torch.Tensor) -> NDArray[Any]:
-    wider = {torch.bfloat16: torch.float32, torch.float16: torch.float32, torch.complex32: torch.complex64}
-    return tensor.to_dense().to(wider.get(tensor.dtype, tensor.dtype)).numpy(force=True).copy()
+def _values(tensor: torch.Tensor) -> Values:
+    dtype = _WIDER.get(tensor.dtype, tensor.dtype)
+    return tensor.to_dense().to(dtype).numpy(force=True).copy()

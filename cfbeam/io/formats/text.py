@@ -1,21 +1,41 @@
 """One matrix in CSV or white-space text, with or without labels on its rows and columns."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 
 from cfbeam.io.formats.tree import Array, Node
-from cfbeam.io.table import INDEX_WORDS, Row, TableError, is_summary, number, read_rows, words
+from cfbeam.io.table import INDEX_WORDS, Row, TableError, counts_from, is_number, is_summary, number, read_rows, words
 
 _ADVICE = "Give the labels as text, such as AP1 and UE1, or remove them"
+_FAILED_NUMBER = re.compile(r"[-+.(]*\d|#|(n/?a|null|none|missing|[-?]+)$")  # 5 dB, #DIV/0!, n/a, --
 
 
 def list_text(text: str) -> dict[str, Node]:
-    rows = _trimmed([row for row in read_rows(text) if not row.comment])
-    header, rows = _split_header(rows)
+    """The table's numbers as one matrix, named `array`."""
+    rows = [row for row in read_rows(text) if not row.comment]
+    header, rows = _split_header(_trimmed(rows))
+
+    # A column that only a title or the header fills is no part of the matrix.
     used = _used_columns(rows)
-    header = header if len(header) < used[-1] + 1 else [header[at] for at in used]
+    if len(header) > used[-1]:
+        header = [header[at] for at in used]
     rows = _trimmed(rows)
+    _check_is_matrix(header, rows)
+
+    columns = list(zip(*(row.cells for row in rows), strict=True))
+    start = _count_label_columns(header, columns)
+    end = len(columns)
+    while end > start + 1 and all(map(_is_label, columns[end - 1])):  # names or remarks on the right
+        end -= 1
+    values = np.array([_values(row, start, end) for row in rows])
+    if not values.imag.any():
+        values = values.real
+    return {"array": Array.of(values)}
+
+
+def _check_is_matrix(header: list[str], rows: list[Row]) -> None:
     width = len(rows[0].cells)
     for row in rows:
         if is_summary(row.cells):
@@ -24,16 +44,13 @@ def list_text(text: str) -> dict[str, Node]:
             raise TableError(f"line {row.line} has {len(row.cells)} values, and line {rows[0].line} has {width}")
     if is_summary(header):
         raise TableError("a column is a total or a mean; remove it")
-    skipped = _label_columns(header, rows)
-    end = width
-    while end > skipped + 1 and all(_is_label(row.cells[end - 1]) for row in rows):  # names or remarks on the right
-        end -= 1
-    values = np.array([[_value(row, cell) for cell in row.cells[skipped:end]] for row in rows])
-    return {"array": Array.of(values if values.imag.any() else values.real)}
 
 
 def _used_columns(rows: list[Row]) -> list[int]:
-    return sorted({at for row in rows for at, cell in enumerate(row.cells) if cell})
+    used: set[int] = set()
+    for row in rows:
+        used.update(at for at, cell in enumerate(row.cells) if cell)
+    return sorted(used)
 
 
 def _trimmed(rows: list[Row]) -> list[Row]:
@@ -48,51 +65,76 @@ def _trimmed(rows: list[Row]) -> list[Row]:
     return trimmed
 
 
-def _counts(cells: list[str]) -> bool:
-    return any(cells == [str(at + first) for at in range(len(cells))] for first in (0, 1))
+def _counts(cells: Sequence[str]) -> bool:
+    return counts_from(0, cells) or counts_from(1, cells)
 
 
 def _is_label(cell: str) -> bool:
     """Text that is no mistyped or missing number."""
-    return number(cell) is None and not re.match(r"[-+.(]*\d|#|(n/?a|null|none|missing|[-?]+)$", cell.lower())
+    return not is_number(cell) and not _FAILED_NUMBER.match(cell.lower())
 
 
 def _split_header(rows: list[Row]) -> tuple[list[str], list[Row]]:
-    """The last row above the numbers is the header, and those above it are titles."""
+    """The header, which may be empty, and the data. Rows above the header are titles, and are dropped."""
     header: list[str] = []
-    for at, (line, cells, _) in enumerate(rows):
-        if all(number(cell) is None for cell in cells):
-            header = cells
-        elif at + 1 < len(rows) and len(cells) > 1 and _counts(cells[_is_label(cells[0]) :]):
-            whole = all(re.fullmatch(r"-?\d*", cell) for row in rows[at + 1 :] for cell in row.cells)
-            if whole and cells[0]:
-                raise TableError(f"line {line}: is {', '.join(cells[:4])} a header or data? {_ADVICE}")
-            return cells, rows[at + 1 :]
-        elif not cells[0] and at + 1 < len(rows) and all(cell.isdigit() for cell in cells[1:]):
-            return cells, rows[at + 1 :]
-        else:
-            return header, rows[at:]
+    for at, row in enumerate(rows):
+        if not any(map(is_number, row.cells)):
+            header = row.cells
+            continue
+        below = rows[at + 1 :]
+        if below and _is_header_of_numbers(row, below):
+            return row.cells, below
+        return header, rows[at:]
     raise TableError("it holds no numbers, and is no other kind of file that cfbeam reads, or it is truncated")
 
 
-def _label_columns(header: list[str], rows: list[Row]) -> int:
-    columns = list(zip(*(row.cells for row in rows), strict=True))
-    skipped = 0
+def _is_header_of_numbers(row: Row, below: list[Row]) -> bool:
+    """Whether the first row with numbers only numbers the columns. It raises if that cannot be told."""
+    corner, *others = row.cells
+    if not corner and all(cell.isdigit() for cell in others):
+        return True
+    numbers = others if _is_label(corner) else row.cells
+    if not others or not _counts(numbers):
+        return False
+    if all(map(_has_only_whole_numbers, below)):
+        raise TableError(f"line {row.line}: is {', '.join(row.cells[:4])} a header or data? {_ADVICE}")
+    return True
+
+
+def _has_only_whole_numbers(row: Row) -> bool:
+    return all(re.fullmatch(r"-?\d*", cell) for cell in row.cells)
+
+
+def _count_label_columns(header: list[str], columns: list[tuple[str, ...]]) -> int:
+    """How many columns on the left hold labels. The last column never does."""
     for at, cells in enumerate(columns[:-1]):
-        named = len(header) == len(columns) and (not header[at] or words(header[at]) != words(header[-1]))
-        is_index = named and (not header[at] or bool(words(header[at]) & INDEX_WORDS))
-        row_names = at == 0 and len(header) == len(columns) - 1 and _counts(list(cells))  # as R writes them
-        if all(map(_is_label, cells)) or row_names or (is_index and all(cell.isdigit() for cell in cells)):
-            skipped += 1
-        elif len(cells) > 1 and _counts(list(cells)):
+        if all(map(_is_label, cells)):
+            continue
+        if at == 0 and len(header) == len(columns) - 1 and _counts(cells):  # row names, as R writes them
+            continue
+        if len(header) == len(columns) and _names_an_index(header, at) and all(cell.isdigit() for cell in cells):
+            continue
+        if len(cells) > 1 and _counts(cells):
             raise TableError(f"its column {at + 1} counts the rows: is it a label or data? {_ADVICE}")
-        else:
-            break
-    return skipped
+        return at
+    return len(columns) - 1
 
 
-def _value(row: Row, cell: str) -> complex:
-    if (value := number(cell)) is None:
-        cause = f"{cell!r} is not a number without units or thousands separators" if cell else "a value is missing"
-        raise TableError(f"line {row.line}: {cause}")
-    return value
+def _names_an_index(header: list[str], at: int) -> bool:
+    """`AP` names an index before `UE1, UE2`, but `UE1` before `UE2` names data."""
+    if not header[at]:
+        return True
+    name = words(header[at])
+    return name != words(header[-1]) and bool(name & INDEX_WORDS)
+
+
+def _values(row: Row, start: int, end: int) -> list[complex]:
+    values = []
+    for cell in row.cells[start:end]:
+        if not cell:
+            raise TableError(f"line {row.line}: a value is missing")
+        value = number(cell)
+        if value is None:
+            raise TableError(f"line {row.line}: {cell!r} is not a number without units or thousands separators")
+        values.append(value)
+    return values

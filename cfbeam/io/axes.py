@@ -1,0 +1,128 @@
+"""From the axes of a file's variable to cfbeam's: `[setup, ...]`, with the quantity's own axes in order."""
+
+import math
+
+import numpy as np
+
+from cfbeam.io.formats.tree import Values
+from cfbeam.io.mapping import ANY_SETUPS, Source, VariableFault, axes_of
+
+Sizes = dict[str, int]  # the length of each named axis, as far as it is known
+
+
+def without_forced_axes(array: Values, cell_axes: int, source: Source, matlab: bool) -> Values:
+    """Without the axes that the format forced on it: a vector's second one, or a grid of cells read as a list."""
+    if ANY_SETUPS in source.axes or not source.axes:
+        return array
+    while matlab and array.ndim > len(source.axes):
+        single_axes = [axis for axis in range(cell_axes, array.ndim) if array.shape[axis] == 1]
+        if not single_axes:
+            break
+        array = array.squeeze(single_axes[-1])
+    surplus = array.ndim - len(source.axes)
+    if cell_axes > 1 and surplus == cell_axes - 1:
+        return array.reshape(-1, *array.shape[cell_axes:], order="F")
+    return array
+
+
+def joined(real: Values, imaginary: Values) -> Values:
+    """One complex array from its parts."""
+    if real.shape != imaginary.shape or np.iscomplexobj(real) or np.iscomplexobj(imaginary):
+        found = f"{real.dtype} {list(real.shape)} and {imaginary.dtype} {list(imaginary.shape)}"
+        raise VariableFault(f"must be real and imaginary parts of one shape, not {found}")
+    return real + 1j * imaginary
+
+
+def arranged(array: Values, quantity: str, source: Source, sizes: Sizes, matlab: bool) -> Values:
+    """The array with a setup axis of full length or 1, then the quantity's axes. New lengths are added to `sizes`."""
+    wanted = axes_of(quantity, source.unit)
+    shared = _shared_by_all_setups(array, quantity, wanted, sizes)
+    if shared is not None:
+        return shared
+
+    as_read = f"has shape {list(array.shape)}: read as {','.join(source.axes)}"
+    array, axes = _named(array, source, len(wanted), matlab)
+    array, axes = _split_merged_axes(array, axes, sizes)
+    if quantity == "snapshots" and "antenna" not in axes:
+        array = array[..., None]
+        axes.append("antenna")
+    if "setup" not in axes:
+        array = array[None]
+        axes.insert(0, "setup")
+    if "xy" in axes:
+        if array.shape[axes.index("xy")] not in (2, 3):
+            raise VariableFault(f"{as_read}, it needs 2 or 3 coordinates")
+        array = array.take((0, 1), axes.index("xy"))  # a setup's positions serve its map only
+
+    for axis, length in zip(axes, array.shape, strict=True):
+        needed = sizes.setdefault(axis, length)
+        one_for_all_setups = axis == "setup" and length == 1
+        if length != needed and not one_for_all_setups:
+            raise VariableFault(f"{as_read}, its {axis} axis has length {length} where {needed} is needed")
+
+    if "part" in axes:
+        real, imaginary = np.moveaxis(array, axes.index("part"), 0)
+        array = joined(real, imaginary)
+        axes.remove("part")
+    return reordered(array, axes, ("setup", *wanted))
+
+
+def reordered(array: Values, axes: list[str], order: tuple[str, ...]) -> Values:
+    """The array, whose axes are named `axes`, with those in `order`. Axes of one name keep their own order."""
+    positions = sorted(range(array.ndim), key=lambda position: order.index(axes[position]))
+    return array.transpose(positions)
+
+
+def _shared_by_all_setups(array: Values, quantity: str, wanted: tuple[str, ...], sizes: Sizes) -> Values | None:
+    """One number or one vector for all setups, whatever axes were declared. None if the array is neither."""
+    if not wanted or quantity == "ap_power":
+        if (array == array.flat[0]).all():
+            return array.flat[:1]
+        if not wanted:
+            raise VariableFault("must be one number for all setups")
+    if quantity in ("power", "pilot_power") and array.size == 1:
+        return np.full((1, sizes["ue"]), array.flat[0])
+    is_row_or_column = array.size == max(array.shape, default=1)
+    if len(wanted) == 1 and is_row_or_column and array.size == sizes[wanted[0]]:
+        return array.reshape(1, -1)
+    return None
+
+
+def _named(array: Values, source: Source, own_axes: int, matlab: bool) -> tuple[Values, list[str]]:
+    """The array with exactly one axis for each of the source's names, and those names."""
+    axes = list(source.axes)
+    shape = array.shape
+    any_setups = axes[0] == ANY_SETUPS
+    if matlab:  # it drops trailing axes of length 1
+        least = len(axes) - 1 if any_setups else len(axes)
+        while array.ndim < least:
+            array = array[..., None]
+    if any_setups and array.ndim >= own_axes:
+        array = array.reshape(-1, *array.shape[-own_axes:])
+        axes[0] = "setup"
+    if array.ndim != len(axes) or ANY_SETUPS in axes:
+        raise VariableFault(f"has shape {list(shape)}, which does not fit the axes {','.join(source.axes)}")
+    return array, axes
+
+
+def _split_merged_axes(array: Values, axes: list[str], sizes: Sizes) -> tuple[Values, list[str]]:
+    """With each axis such as ap*antenna split, its last factor running fastest."""
+    shape = []
+    names = []
+    for axis, length in zip(axes, array.shape, strict=True):
+        factors = axis.split("*")
+        names += factors
+        if len(factors) == 1:
+            shape.append(length)
+            continue
+        unknown = [name for name in factors if name not in sizes]
+        if len(unknown) > 1:
+            raise VariableFault(f"has an axis {axis} that cannot be split unless N is known; give --antennas")
+        known = math.prod(sizes[name] for name in factors if name in sizes)
+        fits = length % known == 0 if unknown else length == known
+        if not fits:
+            raise VariableFault(
+                f"has shape {list(array.shape)}, but its {axis} axis needs a multiple of {known} entries"
+            )
+        shape += [sizes.get(name, length // known) for name in factors]
+    return array.reshape(shape), names
