@@ -28,10 +28,6 @@ LACKING = {
     "SumSEDownlink": "signed",
     "Simulation": "chunk, moments, downlink_bound and prelog",
     "Simulation with policies": "chunk, moments, downlink_bound and prelog",
-    "Setup": "fixed_prelog, soft_pilots and soft_serving",
-    "Channels": "those of its Setup",
-    "Statistics": "those of its Setup",
-    "Results": "Series.settings",
 }
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
