@@ -151,6 +151,23 @@ def test_a_pickle_loads_and_gives_what_it_gave(request, release, name):
     assert found == pytest.approx(expected, rel=tolerance(name), abs=tolerance(name))
 
 
+def test_a_pickled_outcome_keeps_what_it_does_not_unpack_to():
+    outcome = unpickled("a803ced", "Outcome")
+    torch.testing.assert_close(outcome.radiated.sum(-1), outcome.ap_power)
+    assert outcome.double == (True,)
+    assert outcome.seconds > 0
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_the_pickles_cover_every_public_class(release):
+    pickled = [unpickled(release, name) for name in recorded(release, "numbers")["pickles"]]
+    pickled += unpickled(release, "Results").series
+    for path, entry in recorded(release, "surface")["objects"].items():
+        kind = pkgutil.resolve_name(path)
+        if "members" in entry and not issubclass(kind, Exception):
+            assert any(isinstance(instance, kind) for instance in pickled), path
+
+
 @pytest.mark.parametrize(("release", "name"), entries("numbers", "seeded"))
 def test_a_seed_gives_the_released_se(release, name):
     found = programs.numbers(programs.seeded_programs()[name]())

@@ -4,6 +4,7 @@
 """
 
 import dataclasses
+import importlib
 import itertools
 from functools import partial
 
@@ -180,6 +181,14 @@ def learned(name):
     return model.eval()
 
 
+def data_module():
+    return importlib.import_module("cfbeam.data").SetupDataModule(scenario(), 2, train=2, seed=1)
+
+
+def certified():
+    return cfbeam.functional.olp(channels().h[0], iterations=5)
+
+
 def made(name, *arguments):
     """A function that makes the public class of this name, which an older release may lack."""
     return lambda: getattr(cfbeam, name)(*arguments)
@@ -241,6 +250,8 @@ def pickled_objects():
         "Site": (made("Site", positions, None, (52.0, 13.0)), tuple),
         "DrawnSetups": (lambda: cfbeam.DrawnSetups(scenario(), 3, seed=1), lambda dataset: dataset[2]),
         "FileSetups": (made("FileSetups", "tests/stored/setup-1.npz"), lambda dataset: dataset[0]),
+        "SetupDataModule": (data_module, lambda data: list(data.train_dataloader())),
+        "Certified": (certified, lambda found: found._asdict()),
     }
 
 

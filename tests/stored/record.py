@@ -51,8 +51,9 @@ def public_modules():
 
 def instances():
     """Every object of `programs.pickled_objects` that this release has, with its use."""
+    public = {name for module in public_modules() for name in module.__all__}
     for name, (make, use) in programs.pickled_objects().items():
-        if name.split()[0] in cfbeam.__all__:
+        if name.split()[0] in public:
             yield name, make(), use
 
 
