@@ -11,7 +11,9 @@ from cfbeam._numerics.linalg import abs2, cholesky, diagonal, eye, inverse_hermi
 from cfbeam._numerics.memory import slab_size
 from cfbeam._numerics.subsets import put, take
 
-_SUMMED_BLOCKS = 32
+# A GEMM's rounding grows with its length, and variances are differences of sums. So one GEMM sums few blocks.
+_MOST_SUMMED_BLOCKS = 32
+_LEAST_SUMMED_BLOCKS = 8
 
 
 def as_matrices(x: Tensor) -> Tensor:
@@ -49,11 +51,9 @@ def mix(x: Tensor, weights: Tensor) -> Tensor:
 
 def times_prior(H: Tensor, prior: Tensor) -> Tensor:
     """H_m S_m for matrices `[..., M, B, N, K]`, and a `prior` as in `local_mmse`."""
-    return (
-        (H.flatten(-3, -2) @ prior).unflatten(-2, H.shape[-3:-1])
-        if prior.is_complex()
-        else H * prior[..., None, None, :]
-    )
+    if not prior.is_complex():
+        return H * prior[..., None, None, :]
+    return (H.flatten(-3, -2) @ prior).unflatten(-2, H.shape[-3:-1])
 
 
 @twin
@@ -66,8 +66,8 @@ def local_mmse(h: Tensor, prior: Tensor, noise: Tensor | None = None) -> Tensor:
     H = as_matrices(h)
     noise = eye(h.shape[-1], h) if noise is None else noise
     HS = times_prior(H, prior)
-    root = inverse_lower(cholesky(noise[..., None, :, :] + HS @ H.mH))
-    return as_vectors(root.mH @ (root @ HS))
+    inverse_root = inverse_lower(cholesky(noise[..., None, :, :] + HS @ H.mH))
+    return as_vectors(inverse_root.mH @ (inverse_root @ HS))
 
 
 @twin
@@ -96,10 +96,12 @@ def cluster_mmse(h: Tensor, aps: Tensor, ues: Tensor, counts: Tensor, whitener: 
     select = (amplitude[..., None] * (ues[..., None] == targets)).to(whitener.dtype)
     parts = []
     for slab in h.split(slab_size(links.numel() * h.shape[-1], h.device)):
-        own = take(slab.movedim(0, -1).flatten(-4, -3), links).to(whitener.dtype).unflatten(-3, (S, A, U))
-        columns = torch.einsum("...aij,...aujb->b...aiu", whitener, own) * amplitude[..., None, None, :]
-        x = ridge(columns.flatten(-3, -2).contiguous(), select).unflatten(-2, (A, -1))
-        v = put(torch.einsum("...aij,b...aik->...akjb", whitener.conj(), x).to(h.dtype), aps, M)
+        by_link = slab.movedim(0, -1).flatten(-4, -3)
+        by_system = take(by_link, links).to(whitener.dtype).unflatten(-3, (S, A, U))
+        columns = torch.einsum("...aij,...aujb->b...aiu", whitener, by_system) * amplitude[..., None, None, :]
+        white_v = ridge(columns.flatten(-3, -2).contiguous(), select).unflatten(-2, (A, -1))
+        v = torch.einsum("...aij,b...aik->...akjb", whitener.conj(), white_v).to(h.dtype)
+        v = put(v, aps, M)
         parts.append(v.transpose(-5, -4).flatten(-4, -3))
     return torch.cat(parts, -1).movedim(-1, 0)
 
@@ -108,21 +110,34 @@ def cluster_mmse(h: Tensor, aps: Tensor, ues: Tensor, counts: Tensor, whitener: 
 def joint_gains(v: Tensor, h: Tensor, serving: Tensor | None) -> tuple[Tensor, Tensor]:
     """v_kᴴh_l `[B, ..., K, K]` and ‖v_k‖² `[B, ..., K]` over all APs. v is 0 where `serving` is false."""
     rows = stack_aps(v)
-    return (stack_aps(h) @ rows.mH).mT, torch.view_as_real(rows.resolve_conj()).square().sum((-2, -1))
+    gains = (stack_aps(h) @ rows.mH).mT
+    energy = torch.view_as_real(rows.resolve_conj()).square().sum((-2, -1))
+    return gains, energy
+
+
+def _group_size(blocks: int) -> int | None:
+    """How many blocks one GEMM sums, or None if no suitable number divides `blocks`."""
+    if blocks <= _MOST_SUMMED_BLOCKS:
+        return blocks
+    for size in range(_MOST_SUMMED_BLOCKS, _LEAST_SUMMED_BLOCKS - 1, -1):
+        if blocks % size == 0:
+            return size
+    return None
 
 
 def cross_gain(v: Tensor, h: Tensor) -> Tensor:
     """Σ v_mkᴴh_ml over the blocks, `[..., M, K, L]` in double precision."""
-    V = as_matrices(v)
-    H = as_matrices(h)
     blocks = len(h)
-    # A GEMM's rounding grows with its length, and variances are differences of these sums. So it takes few blocks.
-    group = next((size for size in range(min(blocks, _SUMMED_BLOCKS), 7, -1) if blocks % size == 0), None)
-    if group is None and blocks > _SUMMED_BLOCKS:
-        whole = blocks - blocks % _SUMMED_BLOCKS
+    size = _group_size(blocks)
+    if size is None:
+        whole = blocks - blocks % _MOST_SUMMED_BLOCKS
         return cross_gain(v[:whole], h[:whole]) + cross_gain(v[whole:], h[whole:])
-    V, H = (x.reshape(*x.shape[:-3], blocks // (group or blocks), -1, x.shape[-1]) for x in (V, H))
-    return (V.mH @ H).sum(-3).to(torch.complex128)
+
+    def grouped(vectors: Tensor) -> Tensor:
+        matrices = as_matrices(vectors)
+        return matrices.reshape(*matrices.shape[:-3], blocks // size, -1, matrices.shape[-1])
+
+    return (grouped(v).mH @ grouped(h)).sum(-3).to(torch.complex128)
 
 
 @twin
@@ -131,8 +146,10 @@ def pair_sums(v: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
     V = as_matrices(v)
     H = as_matrices(h)
     step = slab_size(v.shape[1:-1].numel() * h.shape[-2], h.device) * 4
-    square = [abs2(a.mH @ b).sum(-3) for a, b in zip(V.split(step, -3), H.split(step, -3), strict=True)]
-    return cross_gain(as_vectors(V), as_vectors(H)), sum(square[1:], square[0])
+    squares = []
+    for V_part, H_part in zip(V.split(step, -3), H.split(step, -3), strict=True):
+        squares.append(abs2(V_part.mH @ H_part).sum(-3))
+    return cross_gain(as_vectors(V), as_vectors(H)), sum(squares[1:], start=squares[0])
 
 
 @twin
@@ -141,8 +158,14 @@ def received_sums(v: Tensor, h: Tensor, power: Tensor) -> tuple[Tensor, Tensor]:
     V = as_matrices(v)
     H = as_matrices(h)
     covariance = (H * power.to(h.real.dtype)[..., None, None, None, :]) @ H.mH  # N×N, where the gains would be K×K
-    products = torch.view_as_real(V) * torch.view_as_real(covariance @ V)
-    return cross_gain(as_vectors(V), as_vectors(H)), products.flatten(-4, -3).sum(-3).sum(-1)
+    received = real_inner_sum(V, covariance @ V)
+    return cross_gain(as_vectors(V), as_vectors(H)), received
+
+
+def real_inner_sum(A: Tensor, B: Tensor) -> Tensor:
+    """Σ Re a_mkᴴb_mk over the blocks, `[..., M, K]`, for matrices as from `as_matrices`."""
+    products = torch.view_as_real(A) * torch.view_as_real(B)
+    return products.flatten(-4, -3).sum(-3).sum(-1)
 
 
 def across_sums(v: Tensor, h: Tensor, weights: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
@@ -154,9 +177,13 @@ def across_sums(v: Tensor, h: Tensor, weights: list[Tensor]) -> tuple[Tensor, li
     totals: list[Tensor] = []
     for v_part, h_part in zip(v.split(step), h.split(step), strict=True):
         gains = torch.einsum("b...mkn,b...mln->...kmbl", v_part.conj(), h_part).to(torch.complex128)
-        rows = [(gains * amplitude[..., None, None, :]).flatten(-2) for amplitude in weights]
-        parts = [gains.sum(-2), *(x @ x.mH for x in rows)]
-        totals = [a + b for a, b in zip(totals, parts, strict=True)] if totals else parts
+        parts = [gains.sum(-2)]
+        for amplitude in weights:
+            weighted = (gains * amplitude[..., None, None, :]).flatten(-2)
+            parts.append(weighted @ weighted.mH)
+        if totals:
+            parts = [total + part for total, part in zip(totals, parts, strict=True)]
+        totals = parts
     return totals[0], totals[1:]
 
 

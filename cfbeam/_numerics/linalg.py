@@ -8,6 +8,7 @@ _MOST_BATCHED_LU = 128
 
 
 def abs2(x: Tensor) -> Tensor:
+    """|x|², without the square root that `abs` would take."""
     return torch.addcmul(x.real.square(), x.imag, x.imag) if x.is_complex() else x.square()
 
 
@@ -29,6 +30,7 @@ def safe_rsqrt(x: Tensor) -> Tensor:
 
 
 def eye(size: int, like: Tensor) -> Tensor:
+    """The identity with the dtype and device of `like`."""
     return torch.eye(size, dtype=like.dtype, device=like.device)
 
 
@@ -37,6 +39,7 @@ def diagonal(matrix: Tensor) -> Tensor:
 
 
 def trace(hermitian: Tensor) -> Tensor:
+    """The trace, as a real number."""
     return diagonal(hermitian).real.sum(-1)
 
 
@@ -53,18 +56,22 @@ def cholesky(matrix: Tensor) -> Tensor:
 
 def solve(matrix: Tensor, columns: Tensor) -> Tensor:
     """matrix⁻¹ columns. The two are broadcast first, so that `columns` is never taken for a batch of vectors."""
-    matrix = matrix.expand(*torch.broadcast_shapes(matrix.shape[:-2], columns.shape[:-2]), -1, -1)
+    batch = torch.broadcast_shapes(matrix.shape[:-2], columns.shape[:-2])
+    matrix = matrix.expand(*batch, -1, -1)
     columns = columns.expand(*matrix.shape[:-1], -1)
-    if matrix.is_cpu and matrix.ndim > 2 and len(matrix) and matrix.shape[-1] > _MOST_BATCHED_LU:
+    is_batch = matrix.ndim > 2 and len(matrix) > 0
+    if is_batch and matrix.is_cpu and matrix.shape[-1] > _MOST_BATCHED_LU:
         return torch.stack([solve(*pair) for pair in zip(matrix, columns, strict=True)])
     return torch.linalg.solve_ex(matrix, columns).result
 
 
 def solve_lower(factor: Tensor, columns: Tensor) -> Tensor:
+    """factor⁻¹ columns for lower triangular matrices."""
     return torch.linalg.solve_triangular(factor, columns, upper=False)
 
 
 def inverse_lower(factor: Tensor) -> Tensor:
+    """The inverse of lower triangular matrices."""
     return solve_lower(factor, eye(factor.shape[-1], factor))
 
 
@@ -94,8 +101,8 @@ def ridge(U: Tensor, select: Tensor) -> Tensor:
 
 def inverse_hermitian(matrix: Tensor) -> Tensor:
     """The inverse of positive definite matrices; NaN for others, where `cholesky_inverse` would read the device."""
-    root = inverse_lower(cholesky(matrix))
-    return root.mH @ root
+    inverse_root = inverse_lower(cholesky(matrix))
+    return inverse_root.mH @ inverse_root
 
 
 def solve_hermitian(matrix: Tensor, columns: Tensor) -> Tensor:

@@ -12,6 +12,8 @@ LEAST_CHUNK = 32
 _MOST_CPU_CHUNK = 1024
 _CACHE_ENTRIES = 1_700_000  # per tensor, so that a chunk stays in the last-level cache
 _MOST_GPU_ENTRIES = 2**28
+_CPU_SLAB_ENTRIES = 2**21
+_GPU_SLAB_ENTRIES = 2**26
 _BYTES_PER_ENTRY = 640  # a dozen tensors alive in complex128, with as much again twice over to spare
 
 
@@ -21,15 +23,24 @@ def free_bytes(device: torch.device) -> float:
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached
     limits = [math.inf]
-    with suppress(AttributeError, OSError, ValueError):
+    with suppress(AttributeError, OSError, ValueError):  # not every system has `sysconf`
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(OSError):
-        limits += [1024 * int(kib) for kib in re.findall(r"MemAvailable: +(\d+)", Path("/proc/meminfo").read_text())]
-        for own in re.findall(r"^0::/(.*)$", Path("/proc/self/cgroup").read_text(), re.MULTILINE):
-            for group in (Path(own), *Path(own).parents):  # containers and SLURM limit memory here
-                with suppress(OSError, ValueError):
-                    limits.append(int(Path("/sys/fs/cgroup", group, "memory.max").read_text()))
+    with suppress(OSError):  # only Linux has /proc
+        available = re.search(r"MemAvailable: +(\d+)", Path("/proc/meminfo").read_text())
+        if available:
+            limits.append(1024 * int(available[1]))
+        limits += _control_group_limits()
     return min(limits)
+
+
+def _control_group_limits() -> list[int]:
+    """The bytes that this process's control group and those above it allow. Containers and SLURM set them."""
+    limits = []
+    for name in re.findall(r"^0::/(.*)$", Path("/proc/self/cgroup").read_text(), re.MULTILINE):
+        for group in (Path(name), *Path(name).parents):
+            with suppress(OSError, ValueError):  # a group without a limit has no such file, or `max` in it
+                limits.append(int(Path("/sys/fs/cgroup", group, "memory.max").read_text()))
+    return limits
 
 
 def entry_budget(device: torch.device) -> int:
@@ -40,17 +51,21 @@ def entry_budget(device: torch.device) -> int:
 
 
 def default_chunk(entries_per_block: int, device: torch.device) -> int:
+    """How many blocks to draw and score at once: a multiple of `LEAST_CHUNK` that fits the `entry_budget`."""
     blocks = LEAST_CHUNK * max(entry_budget(device) // (LEAST_CHUNK * entries_per_block), 1)
     return blocks if device.type == "cuda" else min(blocks, _MOST_CPU_CHUNK)
 
 
 def slab_size(entries_each: int, device: torch.device) -> int:
     """How many items to take at once where each needs `entries_each`. It is constant, as a replay must not differ."""
-    return max((2**26 if device.type == "cuda" else 2**21) // entries_each, 1)
+    entries = _GPU_SLAB_ENTRIES if device.type == "cuda" else _CPU_SLAB_ENTRIES
+    return max(entries // entries_each, 1)
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """PyTorch's CPU allocator and some CUDA libraries raise a plain RuntimeError."""
+    """Whether an error says that memory ran out."""
+    if isinstance(error, MemoryError | torch.OutOfMemoryError):
+        return True
+    # PyTorch's CPU allocator and some CUDA libraries raise a plain RuntimeError.
     signs = ("can't allocate memory", "not enough memory", "out of memory", "ALLOC_FAILED", "bad_alloc")
-    plain = isinstance(error, RuntimeError) and any(sign in str(error) for sign in signs)
-    return plain or isinstance(error, MemoryError | torch.OutOfMemoryError)
+    return isinstance(error, RuntimeError) and any(sign in str(error) for sign in signs)

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from cfbeam._numerics import blockwise
-from cfbeam._numerics.blockwise import as_matrices, as_vectors, times_prior
+from cfbeam._numerics.blockwise import as_matrices, as_vectors, real_inner_sum, times_prior
 from cfbeam._numerics.kernels import twin
-from cfbeam._numerics.linalg import cholesky, eye, inverse_lower
+from cfbeam._numerics.linalg import eye, inverse_hermitian
 from cfbeam._numerics.replay import wants_adjoint
 
 Wanted = Literal["gain", "second", "pairs"]
@@ -35,11 +35,13 @@ def mmse_sums(h: Tensor, prior: Tensor, power: Tensor, wanted: Wanted) -> tuple[
 
 @twin
 def mmse_sums_forward(h: Tensor, prior: Tensor, power: Tensor, wanted: Wanted) -> tuple[Tensor, ...]:
+    """The values of `mmse_sums`."""
     v = blockwise.local_mmse(h, prior)
     if wanted == "gain":
         return (blockwise.cross_gain(v, h),)
     if wanted == "pairs":
-        return *blockwise.pair_sums(v, h), blockwise.outer_sum(v)
+        gain, square = blockwise.pair_sums(v, h)
+        return gain, square, blockwise.outer_sum(v)
     gain, received = blockwise.received_sums(v, h, power)
     return gain, received + blockwise.energy_sum(v)
 
@@ -59,8 +61,7 @@ def mmse_sums_adjoint(
     real = h.real.dtype
     d_gain = d_gain.to(h.dtype)
     X = times_prior(H, prior)
-    root = inverse_lower(cholesky(eye(h.shape[-1], h) + X @ H.mH))
-    inverse = root.mH @ root
+    inverse = inverse_hermitian(eye(h.shape[-1], h) + X @ H.mH)
     V = inverse @ X
     d_V = times_prior(H, d_gain.mH)
     d_H = times_prior(V, d_gain)
@@ -71,7 +72,7 @@ def mmse_sums_adjoint(
         spread = (weighted @ V.mH) @ H
         d_V = d_V + weighted + ((H * p) @ H.mH) @ weighted
         d_H = torch.addcmul(d_H, spread, p)
-        d_power = _real_inner(H, spread).sum(-2) / 2
+        d_power = real_inner_sum(H, spread).sum(-2) / 2
     if d_square is not None and d_outer is not None:
         d_gains = (V.mH @ H) * (2 * d_square).to(real)[..., None, :, :]
         through_outer = as_matrices(blockwise.transform((d_outer + d_outer.mH).to(h.dtype), as_vectors(V)))
@@ -80,14 +81,13 @@ def mmse_sums_adjoint(
     Y = inverse @ d_V
     d_A = -(Y @ V.mH)
     d_X = Y + d_A @ H
-    d_H = d_H + d_A.mH @ X + times_prior(d_X, prior.mH if prior.is_complex() else prior)
-    d_prior = H.flatten(-3, -2).mH @ d_X.flatten(-3, -2) if prior.is_complex() else _real_inner(H, d_X)
+    if prior.is_complex():
+        d_H = d_H + d_A.mH @ X + times_prior(d_X, prior.mH)
+        d_prior = H.flatten(-3, -2).mH @ d_X.flatten(-3, -2)
+    else:
+        d_H = d_H + d_A.mH @ X + times_prior(d_X, prior)
+        d_prior = real_inner_sum(H, d_X)
     return as_vectors(d_H), d_prior, d_power
-
-
-def _real_inner(A: Tensor, B: Tensor) -> Tensor:
-    """Re Σ a_kᴴb_k over the blocks, `[..., M, K]`."""
-    return (torch.view_as_real(A) * torch.view_as_real(B)).flatten(-4, -3).sum(-3).sum(-1)
 
 
 class _Gradient(torch.autograd.Function):
@@ -102,17 +102,22 @@ class _Gradient(torch.autograd.Function):
         gain = h.new_zeros(*links, K)
         real = h.real.dtype
         if wanted == "pairs":
-            return gain, gain.new_zeros(gain.shape, dtype=real), h.new_zeros(*links, N, N)
-        return (gain, h.new_zeros(links, dtype=real)) if wanted == "second" else (gain,)
+            return gain, h.new_zeros(gain.shape, dtype=real), h.new_zeros(*links, N, N)
+        if wanted == "second":
+            return gain, h.new_zeros(links, dtype=real)
+        return (gain,)
 
     @staticmethod
-    def backward(context: Any, d_gain: Tensor, *others: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(context: Any, d_gain: Tensor, *d_others: Tensor) -> tuple[Tensor | None, ...]:
         h, prior, power = context.saved_tensors
-        rest = {"gain": (None, None, None), "second": (*others, None, None), "pairs": (None, *others)}[context.wanted]
-        d_h, d_prior, d_power = mmse_sums_adjoint(h, prior, power, d_gain, *rest)
-        return (
-            d_h,
-            d_prior.sum_to_size(prior.shape).to(prior.dtype),
-            d_power.sum_to_size(power.shape).to(power.dtype),
-            None,
-        )
+        d_second = None
+        d_square = None
+        d_outer = None
+        if context.wanted == "second":
+            (d_second,) = d_others
+        if context.wanted == "pairs":
+            d_square, d_outer = d_others
+        d_h, d_prior, d_power = mmse_sums_adjoint(h, prior, power, d_gain, d_second, d_square, d_outer)
+        d_prior = d_prior.sum_to_size(prior.shape).to(prior.dtype)
+        d_power = d_power.sum_to_size(power.shape).to(power.dtype)
+        return d_h, d_prior, d_power, None

@@ -16,8 +16,10 @@ def members(mask: Tensor) -> Tensor:
 
 
 def _flat(index: Tensor, length: int) -> Tensor:
+    """`index` as places in rows of this `length` that are laid end to end."""
     rows = index.reshape(-1, index.shape[-1])
-    return (rows + length * torch.arange(len(rows), device=index.device)[:, None]).flatten()
+    row_starts = length * torch.arange(len(rows), device=index.device)
+    return (rows + row_starts[:, None]).flatten()
 
 
 def take(x: Tensor, index: Tensor) -> Tensor:

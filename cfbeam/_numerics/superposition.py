@@ -11,6 +11,7 @@ from cfbeam._numerics.replay import wants_adjoint
 
 
 def _per_ue(z: Tensor, index: Tensor) -> Tensor:
+    """z_m,t(k) for each UE, with the blocks last: `[..., M, K, N, B]`."""
     return z.movedim(0, -1).take_along_dim(index[..., None, :, None, None], dim=-3)
 
 
@@ -24,18 +25,24 @@ def superpose(z: Tensor, factor: Tensor, index: Tensor, offset: Tensor, phase: T
     if wants_adjoint(factor, offset) and not z.requires_grad:
         return _Superposition.apply(z, factor, index, offset, phase)
     x = (factor @ _per_ue(z, index)).movedim(-1, 0)
-    return as_vectors(as_matrices(x + offset if phase is None else torch.addcmul(x, offset, phase[..., None])))
+    x = x + offset if phase is None else torch.addcmul(x, offset, phase[..., None])
+    return as_vectors(as_matrices(x))  # laid out for the products that follow
 
 
 @twin
 def superpose_adjoint(d_x: Tensor, z: Tensor, index: Tensor, phase: Tensor | None) -> tuple[Tensor, Tensor]:
     """The gradients of `factor` and `offset`."""
     columns = d_x.movedim(0, -1).contiguous()
-    d_offset = columns.sum(-1) if phase is None else (columns @ phase.movedim(0, -1).conj()[..., None])[..., 0]
-    return columns @ _per_ue(z, index).mH, d_offset
+    d_factor = columns @ _per_ue(z, index).mH
+    if phase is None:
+        return d_factor, columns.sum(-1)
+    d_offset = columns @ phase.movedim(0, -1).conj()[..., None]
+    return d_factor, d_offset[..., 0]
 
 
 class _Superposition(torch.autograd.Function):
+    """`superpose` with a gradient that keeps only the draws."""
+
     @staticmethod
     def forward(context: Any, z: Tensor, factor: Tensor, index: Tensor, offset: Tensor, phase: Tensor | None) -> Tensor:
         context.save_for_backward(z, index, phase)

@@ -19,6 +19,8 @@ PLAIN_STRIDE = 0.5
 
 
 class MaxMin(NamedTuple):
+    """The best precoders found, and two bounds on the optimum."""
+
     precoders: Tensor  # within the limits
     lower: Tensor  # their worst SINR  [S]
     upper: Tensor  # what no precoder's worst SINR exceeds  [S]
@@ -29,11 +31,11 @@ class MaxMin(NamedTuple):
 
 
 class _State(NamedTuple):
-    duals: Tensor  # log q and log λ, joined
-    stride: Tensor
-    slope: Tensor
-    active: Tensor
-    precoders: Tensor
+    duals: Tensor  # log q and log λ, joined  [S, M + K]
+    stride: Tensor  # one for each of those
+    slope: Tensor  # theirs in the last round
+    active: Tensor  # the UEs that have any link  [S, K]
+    precoders: Tensor  # the best so far
     lower: Tensor
     upper: Tensor
     done: Tensor
@@ -46,44 +48,56 @@ def _gap(lower: Tensor, upper: Tensor) -> Tensor:
 def start(problem: Problem) -> tuple[Duals, Tensor]:
     """q = 1 and λ_k = 1/‖h_k‖², and which UEs have any link. The others are left out."""
     strength = problem.strength()
-    active = strength.sum(-2) > 0
-    log_power = -strength.sum(-2).masked_fill(~active, 1e300).log()
+    per_ue = strength.sum(-2)
+    active = per_ue > 0
+    log_power = -per_ue.masked_fill(~active, 1e300).log()
     return Duals(torch.zeros_like(strength[..., 0]), log_power).floored(), active
 
 
-def slopes(found: Round, active: Tensor) -> Duals:
+def slopes(played: Round, active: Tensor) -> Duals:
     """How far each load and each dual SINR is from the common level, as logarithms."""
-    level = found.dual_sinr.clamp(min=1e-100).log()
+    level = played.dual_sinr.clamp(min=1e-100).log()
     mean = (level * active).sum(-1, keepdim=True) / active.sum(-1, keepdim=True).clamp(min=1)
-    return Duals(found.load.clamp(min=1e-30).log(), (mean - level).masked_fill(~active, -100))
+    return Duals(played.load.clamp(min=1e-30).log(), (mean - level).masked_fill(~active, -100))
 
 
 def worst(sinr: Tensor, active: Tensor) -> Tensor:
+    """The lowest SINR `[S]` among the `active` UEs."""
     return torch.where(active, sinr, sinr.amax(-1, keepdim=True)).amin(-1)
 
 
-def _step(tolerance: float, problem: Problem, state: _State, count: int) -> _State:
-    sizes = (state.duals.shape[-1] - state.active.shape[-1], state.active.shape[-1])
-    duals = Duals(*state.duals.split(sizes, -1)).floored()
-    found = play(problem, duals)
-    power = found.links.at_limit(found.power)
-    lower = worst(found.links.sinr(power), state.active)
-    precoders = found.links.precoders(power)
-    better = ~state.done & (lower > state.lower)
-    precoders = choose(better, precoders, state.precoders) if count else precoders
-    lower = torch.where(better, lower, state.lower)
-    upper = torch.where(state.done, state.upper, torch.minimum(state.upper, found.dual_sinr.amax(-1)))
-
-    # Each number has its own stride, which grows while its slope keeps its sign. That halves the rounds.
-    slope = torch.cat(slopes(found, state.active), -1)
+def _adapted_stride(state: _State, slope: Tensor, sizes: tuple[int, int]) -> Tensor:
+    """Each number has its own stride, which grows while its slope keeps its sign. That halves the rounds."""
     clear = torch.minimum(slope.abs(), state.slope.abs()) > 1e-9  # the sign of a rounding error must decide nothing
-    turn = (slope * state.slope).sign().detach() * clear
-    stride = state.stride * (1 + 0.2 * turn.clamp(min=0) + 0.5 * turn.clamp(max=0))
+    agreement = (slope * state.slope).sign().detach() * clear
+    stride = state.stride * (1 + 0.2 * agreement.clamp(min=0) + 0.5 * agreement.clamp(max=0))
     for_q, for_power = stride.split(sizes, -1)
-    stride = torch.cat([for_q.clamp(0.02, 100), for_power.clamp(0.3, 1)], -1)
-    move = torch.cat([(stride * slope)[:, : sizes[0]].clamp(-2, 2), (stride * slope)[:, sizes[0] :]], -1)
-    done = ~(_gap(lower, upper) > tolerance)
-    return _State(torch.cat(duals, -1) + move, stride, slope, state.active, precoders, lower, upper, done)
+    return torch.cat([for_q.clamp(0.02, 100), for_power.clamp(0.3, 1)], -1)
+
+
+def _step(tolerance: float, problem: Problem, state: _State, count: int) -> _State:
+    ues = state.active.shape[-1]
+    sizes = (state.duals.shape[-1] - ues, ues)
+    duals = Duals(*state.duals.split(sizes, -1)).floored()
+    played = play(problem, duals)
+
+    # Keep the best of each bound.
+    power = played.links.at_limit(played.power)
+    lower = worst(played.links.sinr(power), state.active)
+    better = ~state.done & (lower > state.lower)
+    precoders = played.links.precoders(power)
+    if count > 0:
+        precoders = choose(better, precoders, state.precoders)
+    lower = torch.where(better, lower, state.lower)
+    upper = torch.where(state.done, state.upper, torch.minimum(state.upper, played.dual_sinr.amax(-1)))
+    done = ~(_gap(lower, upper) > tolerance)  # a NaN stops too
+
+    # Move the duals.
+    slope = torch.cat(slopes(played, state.active), -1)
+    stride = _adapted_stride(state, slope, sizes)
+    q_move, power_move = (stride * slope).split(sizes, -1)
+    moved = torch.cat([duals.log_q + q_move.clamp(-2, 2), duals.log_power + power_move], -1)
+    return _State(moved, stride, slope, state.active, precoders, lower, upper, done)
 
 
 def max_min(problem: Problem, tolerance: float = TOLERANCE, iterations: int = ITERATIONS) -> MaxMin:
@@ -91,7 +105,15 @@ def max_min(problem: Problem, tolerance: float = TOLERANCE, iterations: int = IT
     duals, active = start(problem)
     joined = torch.cat(duals, -1)
     zero = torch.zeros_like(duals.log_q[:, 0])
-    stride = torch.cat([torch.full_like(duals.log_q, PLAIN_STRIDE), torch.ones_like(duals.log_power)], -1)
-    state = _State(joined, stride, torch.zeros_like(joined), active, zero, zero, zero + 1e300, zero > 0)
-    state = iterate(problem, state, partial(_step, tolerance), iterations)
-    return MaxMin(state.precoders, state.lower, state.upper)
+    first = _State(
+        duals=joined,
+        stride=torch.cat([torch.full_like(duals.log_q, PLAIN_STRIDE), torch.ones_like(duals.log_power)], -1),
+        slope=torch.zeros_like(joined),
+        active=active,
+        precoders=zero,  # the first round replaces it
+        lower=zero,
+        upper=torch.full_like(zero, 1e300),
+        done=torch.zeros_like(zero, dtype=torch.bool),
+    )
+    last = iterate(problem, first, partial(_step, tolerance), iterations)
+    return MaxMin(last.precoders, last.lower, last.upper)

@@ -7,7 +7,13 @@ from torch import Tensor
 
 from cfbeam._numerics import whitening
 from cfbeam._numerics.blockwise import split_aps, stack_aps
-from cfbeam._numerics.linalg import abs2, cholesky, diagonal, eye, ridge, safe_divide, solve_hermitian
+from cfbeam._numerics.linalg import abs2, cholesky, diagonal, eye, outer, ridge, safe_divide, solve_hermitian
+
+
+def with_axes_of(like: Tensor, values: Tensor) -> Tensor:
+    """`values` with axes of size 1 added at the end, so that it broadcasts against `like` from the left."""
+    added = (1,) * (like.ndim - values.ndim)
+    return values.view(*values.shape, *added)
 
 
 class Directions(NamedTuple):
@@ -23,6 +29,7 @@ class Directions(NamedTuple):
         return (self.leakage * power[..., None, :]).sum(-1) + (self.norm * q[..., None]).sum(-2)
 
     def interference(self, power: Tensor) -> Tensor:
+        """What each UE receives of the others' signals in the downlink, `[S, K]`."""
         return (self.leakage * power[..., None]).sum(-2)
 
     def sinr(self, power: Tensor) -> Tensor:
@@ -30,7 +37,7 @@ class Directions(NamedTuple):
         return power * self.signal / (self.interference(power) + 1)
 
     def load(self, power: Tensor) -> Tensor:
-        """`[S, M]`."""
+        """The share of its limit that each AP radiates, `[S, M]`."""
         return (self.norm * power[..., None, :]).sum(-1)
 
     def at_limit(self, power: Tensor) -> Tensor:
@@ -39,11 +46,15 @@ class Directions(NamedTuple):
 
     def precoders(self, power: Tensor) -> Tensor:
         """√p_k v_k, for `power` `[S, K]`, or `[S, M, K]` if it differs among the APs."""
-        amplitude = (power if power.ndim == 3 else power[:, None]).clamp(min=1e-300).sqrt()
-        return self.vectors * amplitude.view(*amplitude.shape, *[1] * (self.vectors.ndim - 3))
+        if power.ndim == 2:
+            power = power[:, None]
+        amplitude = power.clamp(min=1e-300).sqrt()
+        return self.vectors * with_axes_of(self.vectors, amplitude)
 
 
 class Problem(Protocol):
+    """A batch of S downlinks, as far as the iterations need to know them."""
+
     def strength(self) -> Tensor:
         """Each link's SNR `[S, M, K]` at the AP's whole limit, and 0 where it is not served."""
 
@@ -73,33 +84,38 @@ class BlockProblem(NamedTuple):
         return energy if self.serving is None else energy * self.serving
 
     def rows(self, index: Tensor) -> "BlockProblem":
-        return BlockProblem(self.h[index], *(None if x is None else x[index] for x in self[1:]))
+        error_cov = None if self.error_cov is None else self.error_cov[index]
+        serving = None if self.serving is None else self.serving[index]
+        return BlockProblem(self.h[index], error_cov, serving)
 
     def vectors(self, q: Tensor, power: Tensor) -> Tensor:
+        """V √Λ `[S, M, K, N]`, for the noise `q` `[S, M]` and the powers λ `[S, K]` of the dual uplink."""
         amplitude = power.sqrt()[:, None, :, None]
         if self.error_cov is None:
             scale = q.rsqrt()[..., None, None]
             return self._solve(self.h * (scale * amplitude)) * scale
         W = whitening.disturbance(self.error_cov, power, q)
-        whitener = whitening.whitener(cholesky(W))  # unchecked: the iterations drop a round that fails
+        whitener = whitening.whitener(cholesky(W))  # unchecked, because it runs in every round
         return self._solve((self.h * amplitude) @ whitener.mT) @ whitener.conj()
 
     def _solve(self, u: Tensor) -> Tensor:
-        """(I + U Uᴴ)⁻¹U."""
+        """(I + U Uᴴ)⁻¹U for the columns `u` `[S, M, K, N]`, over all APs or over each UE's own."""
         identity = eye(u.shape[-2], u)
         if self.serving is None:
             return split_aps(ridge(stack_aps(u).mT, identity).mT, u.shape[-1])
-        per_ap = torch.view_as_real(u.conj() @ u.mT)
-        grams = (self.serving.mT.to(per_ap.dtype) @ per_ap.flatten(2)).unflatten(-1, per_ap.shape[2:])
-        columns = solve_hermitian(torch.view_as_complex(grams) + identity, identity[..., None])[..., 0]
+        gram_per_ap = torch.view_as_real(u.conj() @ u.mT)
+        summed = self.serving.mT.to(gram_per_ap.dtype) @ gram_per_ap.flatten(2)
+        gram_per_ue = torch.view_as_complex(summed.unflatten(-1, gram_per_ap.shape[2:]))
+        columns = solve_hermitian(gram_per_ue + identity, identity[..., None])[..., 0]
         return (columns[:, None] @ u) * self.serving[..., None]
 
     def describe(self, v: Tensor) -> Directions:
+        """The scalar links under the vectors `v`. Estimation errors add to the leakage."""
         gains = abs2(stack_aps(v).conj() @ stack_aps(self.h).mT)
         leakage = gains * (1 - eye(gains.shape[-1], gains))
         if self.error_cov is not None:
-            products = (v[..., :, None] * v[..., None, :].conj()).flatten(-2)
-            leakage = leakage + (stack_aps(products) @ stack_aps(self.error_cov.flatten(-2)).mH).real.clamp(min=0)
+            through_errors = stack_aps(outer(v).flatten(-2)) @ stack_aps(self.error_cov.flatten(-2)).mH  # v_kᴴC_l v_k
+            leakage = leakage + through_errors.real.clamp(min=0)
         return Directions(v, diagonal(gains), leakage, abs2(v).sum(-1))
 
     def directions(self, q: Tensor, power: Tensor) -> Directions:
@@ -107,4 +123,4 @@ class BlockProblem(NamedTuple):
 
     def sinr(self, precoders: Tensor) -> Tensor:
         links = self.describe(precoders)
-        return links.signal / (links.leakage.sum(-2) + 1)
+        return links.sinr(torch.ones_like(links.signal))  # the precoders carry their powers

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from cfbeam._numerics.checks import has_values, read
-from cfbeam._numerics.duality.problem import Directions, Problem
+from cfbeam._numerics.duality.problem import Directions, Problem, with_axes_of
 from cfbeam._numerics.linalg import eye, safe_divide, solve
 
 State = TypeVar("State", bound=tuple)
 _LEAST_LOG_NOISE = -16.1  # 1e-7 of the largest q, for APs whose limit does not bind
 _LEAST_LOG_POWER = -70.0
-_FIRST_READ = 12
+_FIRST_READ = 12  # rounds before the first look at which members are done
 
 
 class Duals(NamedTuple):
@@ -23,11 +23,15 @@ class Duals(NamedTuple):
     log_power: Tensor  # log λ  [S, K]
 
     def floored(self, least_log_power: float = _LEAST_LOG_POWER) -> "Duals":
-        q, power = (x - x.amax(-1, keepdim=True) for x in self)
-        return Duals(q.clamp(min=_LEAST_LOG_NOISE), power.clamp(min=least_log_power))
+        """The duals with their largest entries at 0, and none so small that it could not come back."""
+        log_q = self.log_q - self.log_q.amax(-1, keepdim=True)
+        log_power = self.log_power - self.log_power.amax(-1, keepdim=True)
+        return Duals(log_q.clamp(min=_LEAST_LOG_NOISE), log_power.clamp(min=least_log_power))
 
 
 class Round(NamedTuple):
+    """What one choice of the duals gives."""
+
     links: Directions
     q: Tensor  # [S, M], with a mean of 1
     dual_power: Tensor  # λ  [S, K], with the same sum
@@ -38,7 +42,9 @@ class Round(NamedTuple):
 
 def play(problem: Problem, duals: Duals, sweeps: int | None = None) -> Round:
     """The directions for `duals`, and their downlink powers: from a K×K solve, or from `sweeps` products."""
-    q, dual_power = (x.softmax(-1) * duals.log_q.shape[-1] for x in duals)
+    aps = duals.log_q.shape[-1]
+    q = duals.log_q.softmax(-1) * aps
+    dual_power = duals.log_power.softmax(-1) * aps
     links = problem.directions(q, dual_power)
     weight = safe_divide(1, links.dual_disturbance(q, dual_power))
     # In terms of x_k = p_k / weight_k the system is x = λ + T x, and the columns of T add up to less than 1.
@@ -51,12 +57,14 @@ def play(problem: Problem, duals: Duals, sweeps: int | None = None) -> Round:
         for _ in range(sweeps):  # the total power is known, which removes the slowest mode
             x = dual_power + (T @ x[..., None])[..., 0]
             x = x * safe_divide(dual_power.sum(-1), (x * noise_share).sum(-1))[..., None]
-    return Round(links, q, dual_power, dual_power * links.signal * weight, x * weight, links.load(x * weight))
+    dual_sinr = dual_power * links.signal * weight
+    power = x * weight
+    return Round(links, q, dual_power, dual_sinr, power, links.load(power))
 
 
 def choose(condition: Tensor, new: Tensor, old: Tensor) -> Tensor:
     """`new` for the members `[S]` where `condition` holds."""
-    return torch.where(condition.view(-1, *[1] * (new.ndim - 1)), new, old)
+    return torch.where(with_axes_of(new, condition), new, old)
 
 
 def iterate(problem: Problem, state: State, step: Callable[[Any, State, int], State], iterations: int) -> State:
@@ -64,28 +72,39 @@ def iterate(problem: Problem, state: State, step: Callable[[Any, State, int], St
 
     The flags are read at ever longer intervals, and finished members then leave the batch.
     """
-    finished: list[Any] = []
-    order: list[int] = []
-    places = list(range(len(state[0])))
+    running = list(range(len(state[0])))  # the places in the whole batch of the members that `state` holds
+    finished: list[State] = []
+    finished_places: list[int] = []
     next_read = _FIRST_READ
     for count in range(iterations):
         state = step(problem, state, count)
         done = state.done  # type: ignore[attr-defined]
-        if count + 1 < next_read or count + 1 == iterations or not has_values(done):
+        rounds = count + 1
+        if rounds < next_read or rounds == iterations or not has_values(done):
             continue
         flags = read(done)
-        next_read = next_read + max(_FIRST_READ, next_read // 2)
+        next_read += max(_FIRST_READ, next_read // 2)
         if all(flags):
             break
         if any(flags):
-            leave, stay = ([at for at, flag in enumerate(flags) if flag == side] for side in (True, False))
-            finished.append([x[leave] for x in state])
-            order = order + [places[at] for at in leave]
-            places = [places[at] for at in stay]
-            index = torch.tensor(stay, device=done.device)
+            leaving = [row for row, is_done in enumerate(flags) if is_done]
+            staying = [row for row, is_done in enumerate(flags) if not is_done]
+            finished.append(_rows(state, leaving))
+            finished_places += [running[row] for row in leaving]
+            running = [running[row] for row in staying]
+            index = torch.tensor(staying, device=done.device)
             problem = problem.rows(index)
-            state = type(state)(*(x[index] for x in state))
+            state = _rows(state, index)
     if not finished:
         return state
-    back = torch.tensor(order + places, device=state[0].device).argsort()
-    return type(state)(*(torch.cat(parts)[back] for parts in zip(*finished, state, strict=True)))
+    first_order = torch.tensor(finished_places + running, device=state[0].device).argsort()
+    return _rows(_joined([*finished, state]), first_order)
+
+
+def _rows(state: State, index: Tensor | list[int]) -> State:
+    return type(state)(*(field[index] for field in state))
+
+
+def _joined(states: list[State]) -> State:
+    fields = zip(*states, strict=True)
+    return type(states[0])(*(torch.cat(parts) for parts in fields))

@@ -18,8 +18,8 @@ from cfbeam._numerics.linalg import safe_divide
 ITERATIONS = 100
 LEAST_LOG_POWER = -28.0  # a UE at exactly 0 would have no way back
 _CAUTIOUS_ROUNDS = 3
-_STALL = 1e-6
-_PATIENCE = 10
+_STALL = 1e-6  # a smaller relative rise of the value counts as none
+_PATIENCE = 10  # rounds without a rise before a member is done
 
 
 class _State(NamedTuple):
@@ -27,8 +27,8 @@ class _State(NamedTuple):
     log_power: Tensor
     weights: Tensor
     priority: Tensor  # α_k w_k
-    precoders: Tensor
-    value: Tensor
+    precoders: Tensor  # the best so far
+    value: Tensor  # their weighted sum rate
     idle: Tensor  # rounds since the value last rose
     done: Tensor
 
@@ -39,26 +39,26 @@ def start(problem: Problem) -> Duals:
     return Duals(torch.zeros_like(strength[..., 0]), torch.zeros_like(strength[:, 0]))
 
 
-def cautious_powers(found: Round, priority: Tensor | None) -> Tensor:
+def cautious_powers(played: Round, priority: Tensor | None) -> Tensor:
     """WMMSE's own downlink powers for the `priority` α_k w_k. Without one, UE k radiates λ_k."""
     if priority is None:
-        return safe_divide(found.dual_power, (found.links.norm * found.q[..., None]).sum(-2))
-    disturbance = found.links.dual_disturbance(found.q, found.dual_power)
-    return safe_divide(priority * found.dual_sinr / (1 + found.dual_sinr).square(), disturbance)
+        return safe_divide(played.dual_power, (played.links.norm * played.q[..., None]).sum(-2))
+    disturbance = played.links.dual_disturbance(played.q, played.dual_power)
+    return safe_divide(priority * played.dual_sinr / (1 + played.dual_sinr).square(), disturbance)
 
 
-def on_budget(found: Round, power: Tensor) -> Tensor:
+def on_budget(played: Round, power: Tensor) -> Tensor:
     """`power`, scaled so that Σ_m q_m load_m = Σ_m q_m."""
-    return power * safe_divide(found.q.sum(-1), (found.q * found.links.load(power)).sum(-1))[..., None]
+    return power * safe_divide(played.q.sum(-1), (played.q * played.links.load(power)).sum(-1))[..., None]
 
 
-def advance(found: Round, power: Tensor, weights: Tensor | float) -> tuple[Duals, Tensor]:
+def advance(played: Round, power: Tensor, weights: Tensor | float) -> tuple[Duals, Tensor]:
     """The next duals and priorities, from the downlink under `power`."""
-    signal = power * found.links.signal
-    disturbance = found.links.interference(power) + 1
+    signal = power * played.links.signal
+    disturbance = played.links.interference(power) + 1
     dual_power = weights * signal / (disturbance * (disturbance + signal))
-    move = (PLAIN_STRIDE * found.links.load(power).clamp(min=1e-30).log()).clamp(-2, 2)
-    duals = Duals(found.q.log() + move, dual_power.clamp(min=1e-300).log())
+    move = (PLAIN_STRIDE * played.links.load(power).clamp(min=1e-30).log()).clamp(-2, 2)
+    duals = Duals(played.q.log() + move, dual_power.clamp(min=1e-300).log())
     return duals.floored(LEAST_LOG_POWER), weights * (1 + signal / disturbance)
 
 
@@ -70,30 +70,49 @@ def feasible(problem: Problem, links: Directions, power: Tensor, weights: Tensor
     if links.vectors.shape[1] < links.norm.shape[1]:  # one coefficient per UE
         return precoders, value
     clipped = links.precoders(power[:, None] / links.load(power).clamp(min=1)[..., None])
-    other = (weights * problem.sinr(clipped).log1p()).sum(-1)
-    return choose(other > value, clipped, precoders), torch.maximum(other, value)
+    clipped_value = (weights * problem.sinr(clipped).log1p()).sum(-1)
+    return choose(clipped_value > value, clipped, precoders), torch.maximum(clipped_value, value)
 
 
 def _step(problem: Problem, state: _State, count: int) -> _State:
-    found = play(problem, Duals(state.log_q, state.log_power))
-    # From the start, duality would switch off an overloaded network's UEs too hastily.
-    power = cautious_powers(found, state.priority if count else None) if count < _CAUTIOUS_ROUNDS else found.power
-    power = on_budget(found, power)
-    precoders, value = feasible(problem, found.links, power, state.weights)
-    better = ~state.done & (value > state.value)
-    duals, priority = advance(found, power, state.weights)
+    played = play(problem, Duals(state.log_q, state.log_power))
+    if count == 0:
+        power = cautious_powers(played, None)
+    elif count < _CAUTIOUS_ROUNDS:  # this early, duality would switch off an overloaded network's UEs too hastily
+        power = cautious_powers(played, state.priority)
+    else:
+        power = played.power
+    power = on_budget(played, power)
+    precoders, value = feasible(problem, played.links, power, state.weights)
+    duals, priority = advance(played, power, state.weights)
+
+    rising = value > state.value * (1 + _STALL)
     reviving = (duals.log_power - state.log_power).amax(-1) > 0.01  # a UE that is too weak yet to show in the value
-    idle = (state.idle + 1).masked_fill((value > state.value * (1 + _STALL)) | reviving, 0)
-    precoders = choose(better, precoders, state.precoders) if count else precoders
-    value = torch.where(better, value, state.value)
+    idle = (state.idle + 1).masked_fill(rising | reviving, 0)
     done = state.done | (idle >= _PATIENCE)
-    return _State(*duals, state.weights, priority, precoders, value, idle, done)
+
+    better = ~state.done & (value > state.value)
+    if count > 0:
+        precoders = choose(better, precoders, state.precoders)
+    value = torch.where(better, value, state.value)
+    return _State(duals.log_q, duals.log_power, state.weights, priority, precoders, value, idle, done)
 
 
 def sum_rate(problem: Problem, weights: Tensor | None = None, iterations: int = ITERATIONS) -> Tensor:
     """The best feasible precoders met in up to `iterations` rounds, for `weights` α `[S, K]`."""
     duals = start(problem)
-    weights = torch.ones_like(duals.log_power) if weights is None else weights
-    zero = torch.zeros_like(duals.log_q[:, 0])
+    if weights is None:
+        weights = torch.ones_like(duals.log_power)
     duals = Duals(duals.log_q, weights.clamp(min=1e-300).log()).floored(LEAST_LOG_POWER)
-    return iterate(problem, _State(*duals, weights, weights, zero, zero, zero, zero > 0), _step, iterations).precoders
+    zero = torch.zeros_like(duals.log_q[:, 0])
+    first = _State(
+        log_q=duals.log_q,
+        log_power=duals.log_power,
+        weights=weights,
+        priority=weights,
+        precoders=zero,  # the first round replaces it
+        value=zero,
+        idle=zero,
+        done=torch.zeros_like(zero, dtype=torch.bool),
+    )
+    return iterate(problem, first, _step, iterations).precoders
