@@ -50,14 +50,38 @@ def working_time() -> float:
     return time.perf_counter() - waited.get()
 
 
+def _entries_per_block(tensor: Tensor, blocks: int) -> int:
+    has_block_axis = len(tensor) == blocks
+    return tensor.numel() // blocks if has_block_axis else tensor.numel()
+
+
+def _is_plain_data(tensor: Tensor) -> bool:
+    """Whether NumPy can read the tensor, and no gradient is lost by that."""
+    needs_gradient = tensor.requires_grad and torch.is_grad_enabled()
+    return tensor.is_cpu and has_values(tensor) and not needs_gradient
+
+
 def _applies(arguments: tuple[Any, ...]) -> bool:
+    """Whether a kernel may take these arguments, and they are large enough for it."""
     if is_transformed() or os.environ.get("CFBEAM_FUSED") == "0":
         return False
-    tensors = [x for x in arguments if isinstance(x, Tensor)]
     blocks = len(arguments[0])
-    if blocks < _LEAST_BLOCKS or max(x.numel() // (blocks if len(x) == blocks else 1) for x in tensors) < LEAST_ENTRIES:
+    if blocks < _LEAST_BLOCKS:
         return False
-    return all(x.is_cpu and has_values(x) and not (x.requires_grad and torch.is_grad_enabled()) for x in tensors)
+    tensors = [argument for argument in arguments if isinstance(argument, Tensor)]
+    if max(_entries_per_block(tensor, blocks) for tensor in tensors) < LEAST_ENTRIES:
+        return False
+    return all(_is_plain_data(tensor) for tensor in tensors)
+
+
+@contextmanager
+def waiting() -> Iterator[None]:
+    """Stop the clock of `working_time` while a kernel loads or compiles."""
+    start = time.perf_counter()
+    try:
+        yield
+    finally:
+        waited.set(waited.get() + time.perf_counter() - start)
 
 
 def twin(plain: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -67,12 +91,13 @@ def twin(plain: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     def either(*arguments: Any, **options: Any) -> Result:
         if options or not _applies(arguments):
             return plain(*arguments, **options)
-        start = time.perf_counter()
-        from cfbeam._numerics.kernels import glue  # Numba takes half a second to load
+        with waiting():
+            from cfbeam._numerics.kernels import glue  # Numba takes half a second to load
 
-        waited.set(waited.get() + time.perf_counter() - start)
-        key = (plain.__name__, arguments[0].dtype, *(x for x in arguments if isinstance(x, str)))
-        token = may_compile.set(_plain_seconds[key] * _repeats.get() >= COMPILE_SECONDS)
+        variants = [argument for argument in arguments if isinstance(argument, str)]
+        key = (plain.__name__, arguments[0].dtype, *variants)
+        compiling_pays = _plain_seconds[key] * _repeats.get() >= COMPILE_SECONDS
+        token = may_compile.set(compiling_pays)
         try:
             with suppress(Declined):
                 return getattr(glue, plain.__name__)(*arguments)

@@ -1,4 +1,4 @@
-"""The backward passes of the kernels in `local`. `cfbeam.numerics.mmse_sums` derives them; d_x is x's gradient."""
+"""The backward passes of the kernels in `local`. `mmse_sums.py` derives them; d_x is x's gradient."""
 
 import numpy as np
 from numpy.typing import NDArray as Array
@@ -34,16 +34,18 @@ from cfbeam._numerics.kernels.tiles import (
 
 @kernel
 def superpose_adjoint(d_x: Array, z: Array, index: Array, phase: Array, d_factor: Array, d_offset: Array) -> None:
+    """d_factor = Σ d_x zᴴ and d_offset = Σ d_x phase*, over the blocks."""
     aps, ues, antennas, blocks = d_x.shape
     for m in range(aps):
         for k in range(ues):
             for i in range(antennas):
                 entry = zero(z)
                 for start in range(0, blocks, LANES):
-                    given = read(d_x, m, k, i, start)
-                    entry = (
-                        muladd(given, conj(read(phase, m, k, 0, start)), entry) if phase.shape[1] else add(given, entry)
-                    )
+                    gradient = read(d_x, m, k, i, start)
+                    if phase.shape[1]:
+                        entry = muladd(gradient, conj(read(phase, m, k, 0, start)), entry)
+                    else:
+                        entry = add(gradient, entry)
                 d_offset[m, k, i] = total(entry)
                 for j in range(antennas):
                     entry = zero(z)
@@ -118,9 +120,11 @@ def mmse_sums_adjoint(
     d_prior: Array,
     d_power: Array,
 ) -> None:
+    """Fills `d_h`, and adds to `d_prior` and `d_power`. `d_gain_h` is d_gainᴴ. A gradient without entries is absent."""
     aps, ues, antennas, blocks = h.shape
     slots = max(WIDE_COLUMNS // antennas, 1)
     no = np.bool_(False)
+    yes = np.bool_(True)
     H = tile(antennas, ues, h)
     X = tile(antennas, ues, h)
     V = tile(antennas, ues, h)
@@ -135,10 +139,13 @@ def mmse_sums_adjoint(
         for first in range(0, blocks, slots * LANES):
             used = min(slots, (blocks - first) // LANES)
             for slot in range(used):
+                # The forward pass again: X = H S and V = A⁻¹X.
                 gather(h, m, first + slot * LANES, H)
                 form_system(H, prior[m], diagonal, noise[m], X, L)
                 copy_tile(X, V)
                 apply_inverse(L, V)
+
+                # From the sums to d_H and d_V, which Y holds.
                 clear(d_H)
                 clear(Y)
                 if d_second.shape[2]:
@@ -147,6 +154,8 @@ def mmse_sums_adjoint(
                     _through_pairs(H, V, d_square[m], d_outer[m], d_H, Y)
                 add_product(H, d_gain[m], Y, no)
                 add_product(V, d_gain_h[m], d_H, no)
+
+                # Through the solve: Y = A⁻¹d_V, and D = d_A = −Y Vᴴ.
                 apply_inverse(L, Y)
                 clear(D)
                 add_product(Y, V, D, no)
@@ -154,7 +163,9 @@ def mmse_sums_adjoint(
                     for j in range(antennas):
                         store(D, i, j, negate(load(D, i, j)))
                 _add_small(D, H, Y, no)  # Y is now the gradient of X
-                _add_small(D, X, d_H, not no)
+                _add_small(D, X, d_H, yes)
+
+                # Through X = H S.
                 if not diagonal:
                     add_product(Y, prior[m], d_H, no)
                     to_columns(H, wide_h, slot)
@@ -162,11 +173,11 @@ def mmse_sums_adjoint(
                 for k in range(ues):
                     entry = zero(h)
                     for n in range(antennas):
-                        found = load(d_H, n, k)
+                        gradient = load(d_H, n, k)
                         if diagonal:
-                            found = muladd(load(Y, n, k), load(prior[m], 0, k), found)
+                            gradient = muladd(load(Y, n, k), load(prior[m], 0, k), gradient)
                             entry = muladd(conj(load(H, n, k)), load(Y, n, k), entry)
-                        write(d_h, m, k, n, first + slot * LANES, found)
+                        write(d_h, m, k, n, first + slot * LANES, gradient)
                     if diagonal:
                         d_prior[m, 0, k] += total(entry)
             if not diagonal:

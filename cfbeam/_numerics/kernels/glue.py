@@ -2,7 +2,6 @@
 
 import itertools
 import threading
-import time
 from typing import Any
 
 import numpy as np
@@ -10,41 +9,45 @@ import torch
 from numpy.typing import NDArray as Array
 from torch import Tensor
 
-from cfbeam._numerics.kernels import Declined, adjoints, joint, local, may_compile, pairs, waited
+from cfbeam._numerics.kernels import Declined, adjoints, joint, local, may_compile, pairs, waiting
 from cfbeam._numerics.kernels.lanes import LANES
 
 _MOST_UNROLLED = 8
 _MOST_JOINT_UES = 128  # beyond this a K×K tile leaves the cache, and LAPACK wins
 _LEAST_SHARED_ENTRIES = 200_000  # per thread
+_CACHE_LINE = 64  # bytes
 
 
 def _run(kernel: Any, *arguments: Any) -> None:
     """Call `kernel`, sharing the rows of its arrays among PyTorch's number of threads."""
 
     def rows(first: int, last: int) -> list[Any]:
-        return [x[first:last] if isinstance(x, np.ndarray) and x.ndim > 1 else x for x in arguments]
+        return [argument[first:last] if _has_rows(argument) else argument for argument in arguments]
 
-    start = time.perf_counter()
-    try:
+    with waiting():
         kernel(*rows(0, 0))  # loads or compiles it
-    finally:
-        waited.set(waited.get() + time.perf_counter() - start)
     count = len(arguments[0])
-    size = max(x.size for x in arguments if isinstance(x, np.ndarray))
+    size = max(argument.size for argument in arguments if isinstance(argument, np.ndarray))
     shares = max(min(torch.get_num_threads(), count, size // _LEAST_SHARED_ENTRIES), 1)
-    own, *others = itertools.pairwise(count * share // shares for share in range(shares + 1))
-    threads = [threading.Thread(target=kernel, args=rows(*span)) for span in others]
+    borders = [count * share // shares for share in range(shares + 1)]
+    first_span, *other_spans = itertools.pairwise(borders)
+    threads = [threading.Thread(target=kernel, args=rows(*span)) for span in other_spans]
     for thread in threads:
         thread.start()
-    kernel(*rows(*own))
+    kernel(*rows(*first_span))
     for thread in threads:
         thread.join()
+
+
+def _has_rows(argument: Any) -> bool:
+    return isinstance(argument, np.ndarray) and argument.ndim > 1
 
 
 def _flat(x: Tensor, leading: torch.Size, axes: int) -> Array:
     """`x` broadcast to `leading`, which becomes one axis before its last `axes`. A view where possible."""
     tail = x.shape[x.ndim - axes :]
-    return x.detach().resolve_conj().expand(*leading, *tail).reshape(leading.numel(), *tail).contiguous().numpy()
+    expanded = x.detach().resolve_conj().expand(*leading, *tail)
+    return expanded.reshape(leading.numel(), *tail).contiguous().numpy()
 
 
 def _packs(x: Tensor) -> Array:
@@ -62,10 +65,12 @@ def _output(blocks: int, shape: tuple[int, ...], like: Tensor) -> tuple[Tensor, 
     """An empty `[B, *shape]` tensor and its memory in the form of `_packs`."""
     padded = torch.Size((*shape, blocks + -blocks % LANES))
     # NumPy asks for huge pages, which spares most of the page faults that a fresh chunk costs.
-    raw = np.empty(padded.numel() * like.element_size() + 64, np.uint8)
-    start = -raw.ctypes.data % 64
-    array = raw[start : start + len(raw) - 64].view(f"c{like.element_size()}").reshape(padded)
-    return torch.from_numpy(array)[..., :blocks].movedim(-1, 0), array.reshape(padded[:-3].numel(), *padded[-3:])
+    size = padded.numel() * like.element_size()
+    raw = np.empty(size + _CACHE_LINE, np.uint8)
+    start = -raw.ctypes.data % _CACHE_LINE
+    array = raw[start : start + size].view(f"c{like.element_size()}").reshape(padded)
+    tensor = torch.from_numpy(array)[..., :blocks].movedim(-1, 0)
+    return tensor, array.reshape(padded[:-3].numel(), *padded[-3:])
 
 
 def _zero_padded(x: Tensor, packs: Array) -> Tensor:
@@ -77,16 +82,21 @@ def _zero_padded(x: Tensor, packs: Array) -> Tensor:
 
 
 def _zeros(leading: torch.Size, *tail: int, dtype: torch.dtype) -> tuple[Tensor, Array]:
+    """Zeros `[*leading, *tail]`, and their memory with `leading` as one axis."""
     zeros = torch.zeros(*leading, *tail, dtype=dtype)
     return zeros, _flat(zeros, leading, len(tail))
 
 
 def _by_setup(packs: Array, h: Tensor) -> Array:
+    """`packs` with one row for each setup of `h`, where it had one for each AP."""
     return packs.reshape(h.shape[1:-3].numel(), -1, *packs.shape[2:])
 
 
 def _phases(phase: Tensor | None, draws: Array) -> Array:
-    return np.empty((len(draws), 0, 0, 0), draws.dtype) if phase is None else _packs(phase[..., None])
+    """The phases as packs. An array without entries tells the kernel that there are none."""
+    if phase is None:
+        return np.empty((len(draws), 0, 0, 0), draws.dtype)
+    return _packs(phase[..., None])
 
 
 def to_phasors(turns: Tensor) -> Tensor:
@@ -94,7 +104,8 @@ def to_phasors(turns: Tensor) -> Tensor:
         raise Declined
     last = turns.movedim(0, -1).contiguous()
     out = last.new_empty(*last.shape, 2)
-    _run(local.phasors, last.view(last.shape[:-2].numel(), -1).numpy(), out.view(last.shape[:-2].numel(), -1).numpy())
+    rows = last.shape[:-2].numel()
+    _run(local.phasors, last.view(rows, -1).numpy(), out.view(rows, -1).numpy())
     return torch.view_as_complex(out).movedim(-1, 0)
 
 
@@ -120,6 +131,7 @@ def superpose_adjoint(d_x: Tensor, z: Tensor, index: Tensor, phase: Tensor | Non
 
 
 def _system(h: Tensor, prior: Tensor, noise: Tensor | None = None) -> tuple[Array, Array, bool, Array]:
+    """The arguments that every local MMSE kernel starts with: `h`, `prior`, `diagonal` and `noise`."""
     aps = h.shape[1:-2]
     diagonal = not prior.is_complex()
     noise = torch.eye(h.shape[-1], dtype=h.dtype) if noise is None else noise
@@ -144,9 +156,11 @@ def local_mmse(h: Tensor, prior: Tensor, noise: Tensor | None = None) -> Tensor:
 
 
 def pair_sums(v: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
-    sizes = h.shape[1:-2], v.shape[-2], h.shape[-2]
-    gain, gains = _zeros(*sizes, dtype=torch.complex128)
-    square, squares = _zeros(*sizes, dtype=torch.float64)
+    aps = h.shape[1:-2]
+    K = v.shape[-2]
+    L = h.shape[-2]
+    gain, gains = _zeros(aps, K, L, dtype=torch.complex128)
+    square, squares = _zeros(aps, K, L, dtype=torch.float64)
     _run(pairs.correlate, _packs(v), _packs(h), _antennas(h), gains, squares)
     return gain, square
 
@@ -193,7 +207,7 @@ def mmse_sums_adjoint(
     aps = h.shape[1:-2]
     K = h.shape[-2]
     d_gain = d_gain.to(h.dtype)
-    given = (
+    d_sums = (  # an array without entries stands for a sum that was not asked for
         _flat(d_gain, aps, 2),
         _flat(d_gain.mH, aps, 2),
         _row(power.new_empty(0) if d_second is None else 2 * d_second, h),
@@ -203,8 +217,11 @@ def mmse_sums_adjoint(
     d_h, channels = _output(len(h), h.shape[1:], h)
     d_prior, priors = _zeros(aps, K if prior.is_complex() else 1, K, dtype=torch.complex128)
     d_power, powers = _zeros(aps, K, dtype=torch.float64)
-    _run(adjoints.mmse_sums_adjoint, *_system(h, prior), _row(power[..., None, :], h), *given, channels, priors, powers)
-    return _zero_padded(d_h, channels), d_prior if prior.is_complex() else d_prior[..., 0, :].real, d_power.sum(-2)
+    power_row = _row(power[..., None, :], h)
+    _run(adjoints.mmse_sums_adjoint, *_system(h, prior), power_row, *d_sums, channels, priors, powers)
+    if not prior.is_complex():
+        d_prior = d_prior[..., 0, :].real
+    return _zero_padded(d_h, channels), d_prior, d_power.sum(-2)
 
 
 def joint_mmse(h: Tensor, amplitude: Tensor, vectors: bool) -> tuple[Tensor, Tensor | None, Tensor | None]:
@@ -213,25 +230,32 @@ def joint_mmse(h: Tensor, amplitude: Tensor, vectors: bool) -> tuple[Tensor, Ten
     if K > _MOST_JOINT_UES:
         raise Declined
     error, errors = _output(len(h), (*batch, K, 1), h)
-    Z, inverse = _output(len(h), (*batch, K * vectors, K), h)
+    # Without `vectors`, these two only fill the kernel's arguments.
+    Z, inverse = _output(len(h), (*batch, K if vectors else 0, K), h)
     v, out = _output(len(h), h.shape[1:] if vectors else (*batch, 1, 1, 1), h)
     amplitudes = _flat(amplitude.to(h.dtype), batch, 1)
     _run(joint.joint_mmse, _by_setup(_packs(h), h), amplitudes, errors, inverse, _by_setup(out, h))
-    return (error[..., 0].real, Z, v) if vectors else (error[..., 0].real, None, None)
+    if not vectors:
+        return error[..., 0].real, None, None
+    return error[..., 0].real, Z, v
 
 
 def cluster_mmse(h: Tensor, aps: Tensor, ues: Tensor, counts: Tensor, whitener: Tensor, amplitude: Tensor) -> Tensor:
     batch = h.shape[1:-3]
-    wide = h.to(torch.complex128)
-    if whitener.shape[-4] != h.shape[-2] or ues.shape[-1] > min(_MOST_JOINT_UES, 2 * aps.shape[-1] * h.shape[-1]):
+    K, N = h.shape[-2:]
+    one_system_per_ue = whitener.shape[-4] == K
+    cluster_antennas = aps.shape[-1] * N
+    if not one_system_per_ue or ues.shape[-1] > min(_MOST_JOINT_UES, 2 * cluster_antennas):
         raise Declined
+    wide = h.to(torch.complex128)
     v, out = _output(len(h), h.shape[1:], wide)
     out.fill(0)
-    systems = _flat(torch.cat([aps, ues], -1), batch, 2), _flat(counts, batch, 2), _flat(whitener, batch, 4)
     _run(
         joint.cluster_mmse,
         _by_setup(_packs(wide), h),
-        *systems,
+        _flat(torch.cat([aps, ues], -1), batch, 2),
+        _flat(counts, batch, 2),
+        _flat(whitener, batch, 4),
         _flat(amplitude.to(wide.dtype), batch, 2),
         _by_setup(out, h),
     )
@@ -245,7 +269,7 @@ def joint_gains(v: Tensor, h: Tensor, serving: Tensor | None) -> tuple[Tensor, T
     K = h.shape[-2]
     gains, matrices = _output(len(h), (*batch, K, K), h)
     energy, columns = _output(len(h), (*batch, K, 1), h)
-    _run(
-        joint.joint_gains, _by_setup(_packs(v), h), _by_setup(_packs(h), h), _flat(serving, batch, 2), matrices, columns
-    )
+    vectors = _by_setup(_packs(v), h)
+    channels = _by_setup(_packs(h), h)
+    _run(joint.joint_gains, vectors, channels, _flat(serving, batch, 2), matrices, columns)
     return gains, energy[..., 0].real

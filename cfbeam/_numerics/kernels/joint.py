@@ -44,6 +44,7 @@ def joint_mmse(h: Array, amplitude: Array, error: Array, inverse: Array, out: Ar
     V = tile(antennas, ues, h)
     for s in range(setups):
         for start in range(0, blocks, LANES):
+            # A = I + √P HᴴH √P = L Lᴴ.
             identity(A)
             for first in range(0, aps, group):
                 if first + group > aps:
@@ -55,7 +56,9 @@ def joint_mmse(h: Array, amplitude: Array, error: Array, inverse: Array, out: Ar
                             store(rows, k, m * antennas + n, scale(entry, load(amplitude, s, k)))
                 add_product(rows, rows, A, np.bool_(True))
             factorize(A)
-            for k in range(ues):  # row k of Z holds column k of L⁻¹, whose squared norm is Z_kk
+
+            # Row k of the tile Z takes column k of L⁻¹, whose squared norm is Z_kk.
+            for k in range(ues):
                 store(Z, k, k, load(A, k, k))
                 size = add_abs2(load(A, k, k), zero(h))
                 for i in range(k + 1, ues):
@@ -67,6 +70,8 @@ def joint_mmse(h: Array, amplitude: Array, error: Array, inverse: Array, out: Ar
                 write(error, s, k, 0, start, size)
             if inverse.shape[1] == 0:
                 continue
+
+            # All of Z = L⁻ᴴL⁻¹, while A becomes √P Z √P.
             for k in range(ues):
                 for l in range(k + 1):
                     entry = zero(h)
@@ -77,6 +82,8 @@ def joint_mmse(h: Array, amplitude: Array, error: Array, inverse: Array, out: Ar
                     entry = scale(scale(entry, load(amplitude, s, k)), load(amplitude, s, l))
                     store(A, k, l, entry)
                     store(A, l, k, conj(entry))
+
+            # V = H A, one AP at a time.
             for m in range(aps):
                 for k in range(ues):
                     for n in range(antennas):
@@ -117,10 +124,10 @@ def cluster_mmse(h: Array, members: Array, counts: Array, whitener: Array, ampli
     """Each UE's own system. A row of `members` lists its APs, then its UEs; `counts` has their numbers."""
     setups, K, width = whitener.shape[:3]
     _, links, antennas, blocks = h.shape
-    y = tile(np.intp(1), antennas, h)
-    t = tile(np.intp(1), antennas, h)
+    mixed = tile(np.intp(1), antennas, h)
+    white = tile(np.intp(1), antennas, h)
     for s in range(setups):
-        own = h[s].reshape(links // K, K, antennas, blocks)
+        channels = h[s].reshape(links // K, K, antennas, blocks)
         for k in range(K):
             aps = members[s, k, : counts[s, k, 0]]
             ues = members[s, k, width : width + counts[s, k, 1]]
@@ -132,24 +139,23 @@ def cluster_mmse(h: Array, members: Array, counts: Array, whitener: Array, ampli
             for start in range(0, blocks, LANES):
                 for u in range(len(ues)):
                     store(x, u, 0, splat(scales[u]) if ues[u] == k else zero(h))
-                _solve_cluster(own, start, aps, ues, W, scales, (rows, A, x))
+                _solve_cluster(channels, start, aps, ues, W, scales, (rows, A, x))
                 for a in range(len(aps)):  # v = Wᴴ W H √P x
                     for j in range(antennas):
                         entry = zero(h)
                         for u in range(len(ues)):
-                            entry = muladd(
-                                read(own, aps[a], ues[u], j, start), scale(load(x, u, 0), splat(scales[u])), entry
-                            )
-                        store(y, 0, j, entry)
+                            channel = read(channels, aps[a], ues[u], j, start)
+                            entry = muladd(channel, scale(load(x, u, 0), splat(scales[u])), entry)
+                        store(mixed, 0, j, entry)
                     for i in range(antennas):
                         entry = zero(h)
                         for j in range(i + 1):
-                            entry = muladd(splat(W[a, i, j]), load(y, 0, j), entry)
-                        store(t, 0, i, entry)
+                            entry = muladd(splat(W[a, i, j]), load(mixed, 0, j), entry)
+                        store(white, 0, i, entry)
                     for j in range(antennas):
                         entry = zero(h)
                         for i in range(j, antennas):
-                            entry = muladd(conj(splat(W[a, i, j])), load(t, 0, i), entry)
+                            entry = muladd(conj(splat(W[a, i, j])), load(white, 0, i), entry)
                         write(out, s, aps[a] * K + k, j, start, entry)
 
 

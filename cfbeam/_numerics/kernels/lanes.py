@@ -2,10 +2,13 @@
 
 With it the kernels read like scalar code and do not depend on the compiler's loop vectoriser. LLVM
 splits the registers to fit any CPU.
+
+Each `intrinsic` is called with the types of its arguments, and returns a signature and a function that writes the
+LLVM instructions. That function gets the arguments' values as `given`.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from llvmlite import ir
 from numba import types
@@ -17,9 +20,12 @@ cgutils = private.code_generation_helpers()
 
 LANES = 16 if "+avx512f" in private.host_cpu_features() else 8  # one register each; wider packs would spill
 _INT = ir.IntType(32)
+_FOUR_INDICES = (types.intp, types.intp, types.intp, types.intp)
 
 
 class Pack(types.Type):
+    """LANES complex numbers, as one vector of real parts and one of imaginary parts."""
+
     def __init__(self, real: Any) -> None:
         self.real = real
         self.scalar = ir.FloatType() if real == types.float32 else ir.DoubleType()
@@ -37,49 +43,72 @@ def _pack_of(dtype: Any) -> Pack:
     return Pack(getattr(dtype, "underlying_float", dtype))
 
 
-def _parts(builder: Any, value: Any) -> list[Any]:
-    return [builder.extract_value(value, index) for index in (0, 1)]
+def _complex_type(pack: Pack) -> Any:
+    return types.complex64 if pack.real == types.float32 else types.complex128
+
+
+class _Parts(NamedTuple):
+    real: Any
+    imag: Any
+
+
+def _parts(builder: Any, value: Any) -> _Parts:
+    """The two halves of a pack or of a complex number."""
+    return _Parts(builder.extract_value(value, 0), builder.extract_value(value, 1))
 
 
 def _shuffle(builder: Any, first: Any, second: Any, order: Any) -> Any:
+    """The entries at the places `order` of two vectors laid end to end."""
     order = list(order)
     return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT, len(order)), order))
 
 
 def _call(builder: Any, name: str, result: Any, arguments: list[Any], **options: Any) -> Any:
-    suffix = f"v{LANES}f{32 if arguments[-1].type.element == ir.FloatType() else 64}"
+    """Call one of LLVM's own functions on vectors."""
+    bits = 32 if arguments[-1].type.element == ir.FloatType() else 64
     signature = ir.FunctionType(result, [argument.type for argument in arguments])
-    return builder.call(
-        cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.{suffix}"), arguments, **options
-    )
+    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{LANES}f{bits}")
+    return builder.call(function, arguments, **options)
 
 
 def _fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    """a b + c."""
     return _call(builder, "fmuladd", a.type, [a, b, c])
 
 
 def _pointer(context: Any, builder: Any, array_type: Any, array: Any, index: list[Any], pointee: Any) -> Any:
+    """The address of `array[index]`, as a pointer to the type `pointee`."""
     view = context.make_array(array_type)(context, builder, array)
-    return builder.bitcast(cgutils.get_item_pointer(context, builder, array_type, view, index), pointee.as_pointer())
+    address = cgutils.get_item_pointer(context, builder, array_type, view, index)
+    return builder.bitcast(address, pointee.as_pointer())
 
 
-def _splat(builder: Any, pack: Pack, scalars: list[Any]) -> Any:
-    single = [builder.insert_element(ir.Constant(pack.vector, None), scalar, _INT(0)) for scalar in scalars]
-    return cgutils.make_anonymous_struct(builder, [_shuffle(builder, x, x, [0] * LANES) for x in single])
+def _splat(builder: Any, pack: Pack, scalars: _Parts) -> Any:
+    in_first_lane = [builder.insert_element(ir.Constant(pack.vector, None), scalar, _INT(0)) for scalar in scalars]
+    in_every_lane = [_shuffle(builder, vector, vector, [0] * LANES) for vector in in_first_lane]
+    return cgutils.make_anonymous_struct(builder, in_every_lane)
 
 
 @intrinsic
 def splat(typing: Any, value: Any) -> Any:
     """The same complex number in every lane."""
     pack = _pack_of(value)
-    return pack(value), lambda context, builder, signature, given: _splat(builder, pack, _parts(builder, given[0]))
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        return _splat(builder, pack, _parts(builder, given[0]))
+
+    return pack(value), generate
 
 
 @intrinsic
 def zero(typing: Any, array: Any) -> Any:
     """0 in the precision of `array`."""
     pack = _pack_of(array.dtype)
-    return pack(array), lambda context, builder, signature, given: context.get_constant_null(pack)
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        return context.get_constant_null(pack)
+
+    return pack(array), generate
 
 
 @intrinsic
@@ -88,11 +117,11 @@ def load(typing: Any, array: Any, i: Any, j: Any) -> Any:
     pack = _pack_of(array.dtype)
 
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        index = [*given[1:], given[1].type(0)][: array.ndim]
+        data, row, column = given
         if array.ndim == 2:
-            entry = _pointer(context, builder, array, given[0], index, context.get_data_type(array.dtype))
+            entry = _pointer(context, builder, array, data, [row, column], context.get_data_type(array.dtype))
             return _splat(builder, pack, _parts(builder, builder.load(entry)))
-        entry = _pointer(context, builder, array, given[0], index, context.get_value_type(pack))
+        entry = _pointer(context, builder, array, data, [row, column, row.type(0)], context.get_value_type(pack))
         return builder.load(entry, align=4)
 
     return pack(array, types.intp, types.intp), generate
@@ -103,8 +132,9 @@ def store(typing: Any, tile: Any, i: Any, j: Any, value: Any) -> Any:
     """Set entry (i, j) of a tile."""
 
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> None:
-        entry = _pointer(context, builder, tile, given[0], [*given[1:3], given[1].type(0)], given[3].type)
-        builder.store(given[3], entry, align=4)
+        data, row, column, pack = given
+        entry = _pointer(context, builder, tile, data, [row, column, row.type(0)], pack.type)
+        builder.store(pack, entry, align=4)
 
     return types.void(tile, types.intp, types.intp, _pack_of(tile.dtype)), generate
 
@@ -115,12 +145,14 @@ def read(typing: Any, array: Any, m: Any, k: Any, n: Any, start: Any) -> Any:
     pack = _pack_of(array.dtype)
 
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        row = _pointer(context, builder, array, given[0], list(given[1:]), ir.VectorType(pack.scalar, 2 * LANES))
+        data, *index = given
+        row = _pointer(context, builder, array, data, index, ir.VectorType(pack.scalar, 2 * LANES))
         pairs = builder.load(row, align=4)
-        parts = [_shuffle(builder, pairs, pairs, range(first, 2 * LANES, 2)) for first in (0, 1)]
-        return cgutils.make_anonymous_struct(builder, parts)
+        real = _shuffle(builder, pairs, pairs, range(0, 2 * LANES, 2))
+        imag = _shuffle(builder, pairs, pairs, range(1, 2 * LANES, 2))
+        return cgutils.make_anonymous_struct(builder, [real, imag])
 
-    return pack(array, *[types.intp] * 4), generate
+    return pack(array, *_FOUR_INDICES), generate
 
 
 @intrinsic
@@ -128,49 +160,74 @@ def write(typing: Any, array: Any, m: Any, k: Any, n: Any, start: Any, value: An
     """The inverse of `read`."""
 
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> None:
-        real, imaginary = _parts(builder, given[5])
-        pairs = _shuffle(builder, real, imaginary, (i // 2 + i % 2 * LANES for i in range(2 * LANES)))
-        builder.store(pairs, _pointer(context, builder, array, given[0], list(given[1:5]), pairs.type), align=4)
+        data, *index, pack = given
+        real, imag = _parts(builder, pack)
+        interleaved = [place // 2 + place % 2 * LANES for place in range(2 * LANES)]
+        pairs = _shuffle(builder, real, imag, interleaved)
+        builder.store(pairs, _pointer(context, builder, array, data, index, pairs.type), align=4)
 
-    return types.void(array, *[types.intp] * 4, _pack_of(array.dtype)), generate
+    return types.void(array, *_FOUR_INDICES, _pack_of(array.dtype)), generate
 
 
-def _on_parts(formula: Callable[..., list[Any]], *packs: Pack) -> Any:
-    """An operation on packs, from a formula over their real and imaginary parts."""
+def _on_parts(formula: Callable[..., _Parts], *packs: Pack) -> Any:
+    """An operation on packs of one type, from a formula over their real and imaginary parts."""
+    pack = packs[0]
 
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        return cgutils.make_anonymous_struct(builder, formula(builder, *(_parts(builder, x) for x in given)))
+        operands = [_parts(builder, value) for value in given]
+        return cgutils.make_anonymous_struct(builder, formula(builder, *operands))
 
-    return packs[0](*[packs[0]] * len(packs)), generate
+    return pack(*(pack for _ in packs)), generate
 
 
 @intrinsic
 def add(typing: Any, x: Any, y: Any) -> Any:
-    return _on_parts(lambda b, x, y: [b.fadd(x[0], y[0]), b.fadd(x[1], y[1])], x, y)
+    """x + y."""
+
+    def formula(builder: Any, x: _Parts, y: _Parts) -> _Parts:
+        return _Parts(builder.fadd(x.real, y.real), builder.fadd(x.imag, y.imag))
+
+    return _on_parts(formula, x, y)
 
 
 @intrinsic
 def conj(typing: Any, x: Any) -> Any:
-    return _on_parts(lambda b, x: [x[0], b.fneg(x[1])], x)
+    """The complex conjugate."""
+
+    def formula(builder: Any, x: _Parts) -> _Parts:
+        return _Parts(x.real, builder.fneg(x.imag))
+
+    return _on_parts(formula, x)
 
 
 @intrinsic
 def negate(typing: Any, x: Any) -> Any:
-    return _on_parts(lambda b, x: [b.fneg(x[0]), b.fneg(x[1])], x)
+    """−x."""
+
+    def formula(builder: Any, x: _Parts) -> _Parts:
+        return _Parts(builder.fneg(x.real), builder.fneg(x.imag))
+
+    return _on_parts(formula, x)
 
 
 @intrinsic
 def scale(typing: Any, x: Any, factor: Any) -> Any:
     """x Re(factor)."""
-    return _on_parts(lambda b, x, f: [b.fmul(x[0], f[0]), b.fmul(x[1], f[0])], x, factor)
+
+    def formula(builder: Any, x: _Parts, factor: _Parts) -> _Parts:
+        return _Parts(builder.fmul(x.real, factor.real), builder.fmul(x.imag, factor.real))
+
+    return _on_parts(formula, x, factor)
 
 
 @intrinsic
 def muladd(typing: Any, x: Any, y: Any, z: Any) -> Any:
     """x y + z."""
 
-    def formula(b: Any, x: Any, y: Any, z: Any) -> list[Any]:
-        return [_fma(b, b.fneg(x[1]), y[1], _fma(b, x[0], y[0], z[0])), _fma(b, x[1], y[0], _fma(b, x[0], y[1], z[1]))]
+    def formula(builder: Any, x: _Parts, y: _Parts, z: _Parts) -> _Parts:
+        real = _fma(builder, builder.fneg(x.imag), y.imag, _fma(builder, x.real, y.real, z.real))
+        imag = _fma(builder, x.imag, y.real, _fma(builder, x.real, y.imag, z.imag))
+        return _Parts(real, imag)
 
     return _on_parts(formula, x, y, z)
 
@@ -178,15 +235,26 @@ def muladd(typing: Any, x: Any, y: Any, z: Any) -> Any:
 @intrinsic
 def add_abs2(typing: Any, x: Any, z: Any) -> Any:
     """|x|² + z."""
-    return _on_parts(lambda b, x, z: [_fma(b, x[1], x[1], _fma(b, x[0], x[0], z[0])), z[1]], x, z)
+
+    def formula(builder: Any, x: _Parts, z: _Parts) -> _Parts:
+        real = _fma(builder, x.imag, x.imag, _fma(builder, x.real, x.real, z.real))
+        return _Parts(real, z.imag)
+
+    return _on_parts(formula, x, z)
 
 
 @intrinsic
 def rsqrt(typing: Any, x: Any) -> Any:
     """1/√Re(x), and NaN where Re(x) < 0."""
-    one = ir.Constant(x.vector, [1.0] * LANES)
-    nothing = ir.Constant(x.vector, None)
-    return _on_parts(lambda b, x: [b.fdiv(one, _call(b, "sqrt", x[0].type, [x[0]])), nothing], x)
+
+    def formula(builder: Any, x: _Parts) -> _Parts:
+        vector = x.real.type
+        root = _call(builder, "sqrt", vector, [x.real])
+        ones = ir.Constant(vector, [1.0] * LANES)
+        zeros = ir.Constant(vector, None)
+        return _Parts(builder.fdiv(ones, root), zeros)
+
+    return _on_parts(formula, x)
 
 
 @intrinsic
@@ -194,13 +262,20 @@ def total(typing: Any, x: Any) -> Any:
     """The sum over the lanes, as a complex number."""
 
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        sums = [
-            _call(builder, "vector.reduce.fadd", x.scalar, [x.scalar(-0.0), part], fastmath=("reassoc",))
-            for part in _parts(builder, given[0])
-        ]
+        sums = []
+        for part in _parts(builder, given[0]):
+            sums.append(_call(builder, "vector.reduce.fadd", x.scalar, [x.scalar(-0.0), part], fastmath=("reassoc",)))
         return cgutils.make_anonymous_struct(builder, sums)
 
-    return (types.complex64 if x.real == types.float32 else types.complex128)(x), generate
+    return _complex_type(x)(x), generate
+
+
+def _fold(builder: Any, first: Any, second: Any, width: int) -> Any:
+    """Two vectors of runs of `width` entries as one vector of runs of half as many, with each run's sum unchanged."""
+    half = width // 2
+    lower = [place for place in range(2 * LANES) if place % width < half]
+    upper = [place + half for place in lower]
+    return builder.fadd(_shuffle(builder, first, second, lower), _shuffle(builder, first, second, upper))
 
 
 @intrinsic
@@ -211,17 +286,16 @@ def totals(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
         vectors = [part for pack in given for part in _parts(builder, pack)]
         width = LANES
         while width > 1:
-            pairs = zip(vectors[::2], vectors[1::2] or vectors, strict=True)
-            half = width // 2
-            halves = [[at for at in range(2 * LANES) if at % width // half == side] for side in (0, 1)]
-            vectors = [builder.fadd(*(_shuffle(builder, x, y, at) for at in halves)) for x, y in pairs]
-            width = half
-        sums = [builder.extract_element(vectors[0], _INT(at)) for at in range(8)]
-        return cgutils.pack_array(
-            builder, [cgutils.make_anonymous_struct(builder, sums[at : at + 2]) for at in (0, 2, 4, 6)]
-        )
+            if len(vectors) == 1:  # the last one is folded with itself
+                vectors.append(vectors[0])
+            pairs = zip(vectors[::2], vectors[1::2], strict=True)
+            vectors = [_fold(builder, first, second, width) for first, second in pairs]
+            width //= 2
+        sums = [builder.extract_element(vectors[0], _INT(lane)) for lane in range(8)]
+        numbers = [cgutils.make_anonymous_struct(builder, sums[lane : lane + 2]) for lane in range(0, 8, 2)]
+        return cgutils.pack_array(builder, numbers)
 
-    return types.UniTuple(types.complex64 if a.real == types.float32 else types.complex128, 4)(a, a, a, a), generate
+    return types.UniTuple(_complex_type(a), 4)(a, a, a, a), generate
 
 
 @intrinsic
@@ -229,11 +303,10 @@ def prefetch(typing: Any, array: Any, m: Any, k: Any, n: Any, start: Any) -> Any
     """Ask for the cache line of `array[m, k, n, start]`, which may lie outside the array."""
 
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> None:
-        address = _pointer(context, builder, array, given[0], list(given[1:]), ir.IntType(8))
+        data, *index = given
+        address = _pointer(context, builder, array, data, index, ir.IntType(8))
         kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
-        builder.call(
-            cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"),
-            [address, _INT(0), _INT(2), _INT(1)],
-        )
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _INT(0), _INT(2), _INT(1)])  # to be read, of middling locality, and data
 
-    return types.void(array, *[types.intp] * 4), generate
+    return types.void(array, *_FOUR_INDICES), generate

@@ -30,7 +30,7 @@ from cfbeam._numerics.kernels.tiles import (
     to_columns,
 )
 
-_MOST_AMPLIFICATION = 500.0
+_MOST_AMPLIFICATION = 500.0  # of the rounding, in `_is_benign`
 WIDE_COLUMNS = 32  # of the tiles whose product is summed over the lanes at once; one more avoids a stride of 4 KiB
 
 
@@ -40,8 +40,8 @@ def phasors(turns: Array, out: Array) -> None:
     one = np.float32(1)
     half_turn = np.float32(np.pi)
     for row in range(len(turns)):
-        for at in range(turns.shape[1]):
-            angle = half_turn * (turns[row, at] - np.float32(0.5))
+        for place in range(turns.shape[1]):
+            angle = half_turn * (turns[row, place] - np.float32(0.5))
             square = angle * angle
             sine = one
             cosine = one
@@ -49,12 +49,13 @@ def phasors(turns: Array, out: Array) -> None:
                 sine = one - sine * square * np.float32(1 / (n * (n + 1)))
                 cosine = one - cosine * square * np.float32(1 / (n * (n - 1)))
             sine *= angle
-            out[row, 2 * at] = sine * sine - cosine * cosine
-            out[row, 2 * at + 1] = -(sine + sine) * cosine
+            out[row, 2 * place] = sine * sine - cosine * cosine
+            out[row, 2 * place + 1] = -(sine + sine) * cosine
 
 
 @kernel
 def superpose(z: Array, factor: Array, index: Array, offset: Array, phase: Array, out: Array) -> None:
+    """out_mk = factor_mk z_m,index(k) + offset_mk phase_mk. A `phase` without entries stands for 1."""
     aps, ues, antennas, blocks = out.shape
     pilots = z.shape[1]
     Z = tile(pilots * blocks // LANES, antennas, out)
@@ -110,6 +111,7 @@ def apply_received(H: Array, power: Array, V: Array, HP: Array, C: Array, out: A
 
 @kernel
 def local_mmse(h: Array, prior: Array, diagonal: bool, noise: Array, out: Array) -> None:
+    """V = (noise + H S Hᴴ)⁻¹H S for the `prior` S."""
     aps, ues, antennas, blocks = h.shape
     H = tile(antennas, ues, h)
     V = tile(antennas, ues, h)
@@ -181,8 +183,8 @@ def mmse_gains(h: Array, prior: Array, diagonal: bool, noise: Array, power: Arra
     wide_h = tile(ues, slots * antennas + 1, h)
     for m in range(aps):
         hermitian = diagonal
-        for at in range(sums.size // 2):
-            sums.flat[at] = 0
+        for place in range(sums.size // 2):
+            sums.flat[place] = 0
         for first in range(0, blocks, slots * LANES):
             used = min(slots, (blocks - first) // LANES)
             for slot in range(used):

@@ -19,9 +19,7 @@ from cfbeam._numerics.kernels.lanes import (
     zero,
 )
 from cfbeam._numerics.kernels.local import local_mmse
-from cfbeam._numerics.kernels.tiles import (
-    tile,
-)
+from cfbeam._numerics.kernels.tiles import tile
 
 _SUMMED_BLOCKS = 32  # before a sum moves to double precision
 _SLAB_ENTRIES = 20_000  # of the vectors that pass from kernel to kernel in the L2 cache
@@ -39,7 +37,10 @@ def _ues_to_lanes(h: Array, m: int, first: int, start: int, out: Array) -> None:
 
 @kernel
 def correlate(v: Array, h: Array, antennas: Sized, gain: Array, square: Array) -> None:
-    """Here the lanes are UEs l, not blocks, which spares a sum across the lanes for every pair of UEs."""
+    """Adds Σ v_mkᴴh_ml to `gain` and Σ |v_mkᴴh_ml|² to `square`. Only the length of `antennas` counts.
+
+    Here the lanes are UEs l, not blocks, which spares a sum across the lanes for every pair of UEs.
+    """
     aps, K, _, blocks = v.shape
     L = h.shape[1]
     N = len(antennas)
@@ -75,6 +76,7 @@ def correlate(v: Array, h: Array, antennas: Sized, gain: Array, square: Array) -
 
 @kernel
 def outer_sum(v: Array, out: Array) -> None:
+    """Σ v_mk v_mkᴴ over the blocks."""
     aps, ues, antennas, blocks = v.shape
     for m in range(aps):
         for k in range(ues):

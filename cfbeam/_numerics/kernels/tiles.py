@@ -1,4 +1,7 @@
-"""Linear algebra on tiles: small matrices whose entries are packs of LANES blocks, and which stay in the cache."""
+"""Linear algebra on tiles: small matrices whose entries are packs of LANES blocks, and which stay in the cache.
+
+Callers write constant flags as `np.bool_(True)`, because Numba would compile a function once more for each literal.
+"""
 
 import numpy as np
 from numpy.typing import NDArray as Array
