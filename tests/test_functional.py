@@ -4,6 +4,7 @@ from helpers import close, draw, random_setup
 
 import cfbeam
 from cfbeam import functional as F
+from cfbeam.functional.bounds import Coupling
 
 COMBINERS = {
     F.l_mmse: cfbeam.LocalMMSE,
@@ -33,6 +34,20 @@ def test_sinrs_equal_the_modules():
         close(F.spectral_efficiency(sinr, setup.prelog), cfbeam.UplinkSE(decoding)(v, h))
     sinr = F.uplink_sinr(v, csi.h_hat, setup.power, 0.3, error_cov=csi.error_cov)
     close(F.spectral_efficiency(sinr, setup.prelog).mean(0), cfbeam.InstantaneousSE()(v, csi))
+
+
+def test_the_uplink_sums_a_row_of_the_leakage_and_the_downlink_a_column():
+    links = Coupling(
+        signal=torch.tensor([8.0, 6.0]), leakage=torch.tensor([[1.0, 2.0], [5.0, 3.0]]), noise=torch.tensor([1.0, 2.0])
+    )
+    close(links.uplink_sinr(torch.tensor([1.0, 10.0])), torch.tensor([8 / (1 + 20 + 1), 60 / (5 + 30 + 2)]), 1e-6)
+    close(links.downlink_sinr(0.5), torch.tensor([8 / (1 + 5 + 0.5), 6 / (2 + 3 + 0.5)]), 1e-6)
+
+
+def test_an_indefinite_error_covariance_is_refused():
+    h_hat = torch.ones(2, 3, 2, dtype=torch.complex64)
+    with pytest.raises(cfbeam.InputError, match="error_cov is not positive semidefinite"):
+        F.l_mmse(h_hat, 1.0, error_cov=torch.tensor([[1.0, 0.0], [0.0, -1.0]]))
 
 
 def test_gsli_from_samples_alone():
