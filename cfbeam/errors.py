@@ -25,6 +25,10 @@ class AccuracyWarning(UserWarning):
     """A result is not what its name promises: a tolerance was missed, or a calibration is too noisy."""
 
 
+class AssumptionWarning(UserWarning):
+    """A result rests on something that a user's module has not declared. The message names what to declare."""
+
+
 class LimitWarning(UserWarning):
     """A user's precoder or power policy broke an AP's limit and was scaled back."""
 

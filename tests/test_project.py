@@ -17,8 +17,8 @@ from cfbeam.train.options import TrainingOptions
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("checkpoints/*.md"))]
 TUTORIALS = [ROOT / "docs" / f"{name}.md" for name in ("learning", "precoding", "allocation")]
-LAYERS = """_aliases errors _numerics functional network channels estimators combiners precoding moments power
-simulation io learning lightning _commands evaluate train labels"""
+LAYERS = """_aliases errors _numerics _declarations _calling functional network channels estimators moments combiners
+precoding power simulation io learning lightning _commands evaluate train labels"""
 
 
 def blocks(page, language):
