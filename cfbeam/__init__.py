@@ -4,7 +4,12 @@ from importlib import import_module as _import_module
 from types import ModuleType as _ModuleType
 
 from cfbeam import _aliases, functional
-from cfbeam.channels.base import Channel, Channels, RayleighChannel, RicianChannel, SampledChannel
+from cfbeam.channels.base import Channel
+from cfbeam.channels.phases import FixedPhase, PhaseModel, UniformPhase
+from cfbeam.channels.rayleigh import RayleighChannel
+from cfbeam.channels.rician import RicianChannel
+from cfbeam.channels.sampled import SampledChannel
+from cfbeam.channels.vectors import Channels
 from cfbeam.combiners.base import Combiner
 from cfbeam.combiners.centralized import CentralizedMMSE, PartialMMSE, PartialRZF
 from cfbeam.combiners.centralized_obe import CentralizedOBE
@@ -18,6 +23,7 @@ from cfbeam.combiners.team import FixedAlphaMMSE, TeamForm, TeamMMSE
 from cfbeam.combiners.zero_forcing import FullPilotZF, ProtectivePartialZF
 from cfbeam.errors import (
     AccuracyWarning,
+    AssumptionWarning,
     InputError,
     LimitWarning,
     PrecisionWarning,
@@ -71,6 +77,7 @@ __all__ = [
     "ZF",
     "AccuracyWarning",
     "AllAPs",
+    "AssumptionWarning",
     "BookClusters",
     "BookPilots",
     "CentralizedMMSE",
@@ -90,6 +97,7 @@ __all__ = [
     "Estimator",
     "FileSetups",
     "FixedAlphaMMSE",
+    "FixedPhase",
     "FractionalPower",
     "FullPilotZF",
     "GainShare",
@@ -119,6 +127,7 @@ __all__ = [
     "PartialMMSE",
     "PartialRZF",
     "PerfectEstimator",
+    "PhaseModel",
     "PhaseUnawareEstimator",
     "PilotAssignment",
     "PowerSplit",
@@ -144,6 +153,7 @@ __all__ = [
     "ThreeSlope",
     "Uncorrelated",
     "UncorrelatedShadowing",
+    "UniformPhase",
     "UnservedWarning",
     "UplinkPower",
     "UplinkSE",

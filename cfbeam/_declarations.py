@@ -7,7 +7,8 @@ a subclass overrides one of those methods without restating it, or when the modu
 from typing import NamedTuple
 
 from torch import nn
-from torch.nn.modules import module as every_module
+
+from cfbeam._numerics.private import has_hooks
 
 
 class Fact(NamedTuple):
@@ -58,13 +59,6 @@ class Fact(NamedTuple):
             if self.name in vars(kind):
                 return classes[:place] if vars(kind)[self.name] else ()
         return ()
-
-
-def has_hooks(module: nn.Module) -> bool:
-    """Whether calling `module` runs more than its `forward`."""
-    own = (module._forward_hooks, module._forward_pre_hooks, module._backward_hooks, module._backward_pre_hooks)
-    common = (every_module._global_forward_hooks, every_module._global_forward_pre_hooks)
-    return any(own) or any(common)
 
 
 class Adapter(nn.Module):

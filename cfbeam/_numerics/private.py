@@ -42,6 +42,13 @@ def has_forward_hooks(module: nn.Module) -> bool:
     return bool(module._forward_hooks or module._forward_pre_hooks)
 
 
+def has_hooks(module: nn.Module) -> bool:
+    """Whether calling `module` runs more than its `forward`: a hook of its own, or one on every module."""
+    backward = module._backward_hooks or module._backward_pre_hooks
+    everywhere = nn.modules.module._global_forward_hooks or nn.modules.module._global_forward_pre_hooks
+    return has_forward_hooks(module) or bool(backward or everywhere)
+
+
 def using_weights(module: nn.Module, weights: dict[str, Tensor]) -> AbstractContextManager[Any]:
     """A context in which `module` has these parameters and buffers in place of its own."""
     return _reparametrize_module(module, weights, tie_weights=True)

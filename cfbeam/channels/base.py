@@ -1,167 +1,151 @@
-"""Small-scale fading: from a setup to channel vectors in many coherence blocks."""
+"""What every channel is, and what it can declare about itself."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Generator, Tensor, nn
+from torch import Generator, nn
 
-from cfbeam._numerics.blockwise import outer_sum, transform
-from cfbeam._numerics.checks import expect, require
-from cfbeam._numerics.linalg import abs2, psd_factor, safe_sqrt
-from cfbeam._numerics.random import NORMAL, UNIFORM, draw_blocks, to_phasors
-from cfbeam.errors import InputError, WeakSignalWarning, check_choice, check_count
+from cfbeam._calling import call
+from cfbeam._declarations import Adapter, Fact
+from cfbeam._numerics.random import NORMAL, UNIFORM, draw_blocks
+from cfbeam.channels.gaussian import GaussianFading
+from cfbeam.channels.phases import PhaseModel, usual_phase
+from cfbeam.channels.vectors import Channels, check_dtype
+from cfbeam.errors import InputError, check_count
+from cfbeam.network.scenario import Scenario
 from cfbeam.network.setup import Setup
 
-_LEAST_SNR_AT_ONE_WATT = 1e-3
-_PHYSICAL_UNITS = (
-    "these samples are too small for channels divided by the noise, so the SE will be near 0. "
-    "If they are in physical units, give SampledChannel the noise_power in watts"
-)
-
-
-def check_dtype(dtype: torch.dtype) -> None:
-    if dtype not in (torch.complex64, torch.complex128):
-        raise InputError(f"the dtype must be complex64 or complex128, not {dtype}")
-
-
-def check_vectors(name: str, x: Tensor, setup: Setup, blocks: int | None = None) -> None:
-    """Raise unless `x` is complex `[B, ..., M, K, N]` on the setup's device."""
-    if not isinstance(x, Tensor) or x.dtype not in (torch.complex64, torch.complex128):
-        raise InputError(f"{name} must be a complex64 or complex128 tensor, not {getattr(x, 'dtype', type(x))}")
-    if x.shape[1:] != setup.los.shape or len(x) == 0 or blocks not in (None, len(x)):
-        wanted = ", ".join(map(str, (blocks or "B", *setup.los.shape)))
-        raise InputError(f"{name} must have shape [B, ..., M, K, N] = [{wanted}], not {list(x.shape)}")
-    if x.device != setup.device:
-        raise InputError(f"{name} is on {x.device}, but the setup is on {setup.device}")
-
-
-@dataclass(frozen=True, eq=False)
-class Channels:
-    """Channel vectors with the statistics behind them.
-
-    Attributes:
-        setup: the statistics.
-        h: `[B, ..., M, K, N]` complex.
-        phased_los: los e^{jθ} `[B, ..., M, K, N]` if the phases are random, else None.
-        from_model: whether `h` follows the setup's Gaussian model, with independent APs.
-    """
-
-    setup: Setup
-    h: Tensor
-    phased_los: Tensor | None = None
-    from_model: bool = True
-
-    def __post_init__(self) -> None:
-        check_vectors("h", self.h, self.setup)
-        if self.phased_los is not None:
-            check_vectors("phased_los", self.phased_los, self.setup, len(self.h))
-
-
-def fading(setup: Setup, dtype: torch.dtype) -> Callable[[Tensor, Tensor | None], Channels]:
-    """The model's map from CN(0, I) draws, and the LoS phases in turns if they are random, to channels."""
-    los = setup.los.to(dtype)
-    if (gain := setup.uncorrelated) is None:
-        root = psd_factor(setup.R.to(torch.complex128)).to(dtype)
-    else:
-        root = safe_sqrt(gain).to(dtype.to_real())[..., None]
-
-    def fade(normal: Tensor, turns: Tensor | None) -> Channels:
-        scattered = transform(root, normal) if gain is None else root * normal
-        if turns is None:
-            return Channels(setup, scattered + los)
-        phased = to_phasors(turns)[..., None] * los
-        return Channels(setup, scattered + phased, phased)
-
-    return fade
+GAUSSIAN = Fact("is_gaussian", describes=("forward", "stream"))
+MEMORYLESS = Fact("is_memoryless", describes=("stream",))
+STREAM = Fact("stream", describes=("forward",))
 
 
 class Channel(nn.Module):
-    """A source of channel vectors."""
+    """A source of channel vectors. As it stands it draws h_mk = los_mk e^{jθ_mk} + CN(0, R_mk).
 
-    random_phase = False
-    from_model = True
+    For fading of your own, override `forward` and return `Channels` or a tensor `[B, ..., M, K, N]`. `Simulation` then
+    calls it for a few blocks at a time, on the plain route. Override `stream` instead if a block depends on the
+    earlier ones.
+
+    Attributes:
+        title: the channel's name in tables and figures.
+        line_of_sight: whether a scenario gives this channel line-of-sight paths, and their path loss.
+        needs_line_of_sight: whether the commands refuse it on a network without such paths.
+        path_loss: a function from distances in metres to losses in dB, in place of the scenario's; or None.
+        random_phase: whether θ is uniform and not 0. For any other law, override `phase_model`.
+        is_gaussian: declares that the blocks are independent draws from the model above, on the setup that `restrict`
+            returns. The fast route needs it. A subclass that overrides `forward` or `stream` loses it.
+        is_memoryless: declares that each call of `forward` gives new blocks. Overriding `stream` withdraws it.
+        from_model: False denies `is_gaussian`.
+
+    Example:
+        >>> import cfbeam
+        >>> class Blocked(cfbeam.RayleighChannel):
+        ...     title = "Rayleigh with blockage"
+        ...
+        ...     def forward(self, setup, blocks, generator=None, dtype=torch.complex64):
+        ...         h = super().forward(setup, blocks, generator, dtype).h
+        ...         return h * (torch.rand(*h.shape[:-1], 1, generator=generator, device=h.device) > 0.2)
+        >>> setup = Blocked().in_scenario(cfbeam.Scenario.paper(aps=4, ues=3)).sample()
+        >>> cfbeam.Simulation(Blocked(), blocks=64)(setup, cfbeam.LocalMMSE()).route
+        'plain'
+    """
+
+    title = ""
     line_of_sight = True
+    needs_line_of_sight = False
+    random_phase = False
+    is_gaussian = True
+    is_memoryless = True
+    from_model = True
+
+    def phase_model(self) -> PhaseModel:
+        """The law of θ."""
+        return usual_phase(self.random_phase)
+
+    def in_scenario(self, scenario: Scenario) -> Scenario:
+        """`scenario` with this channel's path loss, and without line-of-sight paths if the channel has none."""
+        changes: dict[str, Any] = {}
+        if scenario.line_of_sight and not self.line_of_sight:
+            changes["line_of_sight"] = False
+        if callable(path_loss := getattr(self, "path_loss", None)):
+            changes["path_loss"] = path_loss
+        return replace(scenario, **changes) if changes else scenario
 
     def restrict(self, setup: Setup) -> Setup:
-        """The part of `setup` that this channel uses."""
+        """The statistics that this channel has on `setup`. Estimators and combiners are designed for them."""
         return setup
+
+    def for_fitting(self) -> "Channel":
+        """The channel on whose draws a power policy is fitted, before it is scored on other draws of this one."""
+        return self
 
     def stream(
         self, setup: Setup, chunks: Sequence[int], generator: Generator | None, dtype: torch.dtype
     ) -> Iterator[Channels]:
         """Channels for a restricted setup, with `chunks` blocks at a time."""
-        fade = fading(setup, dtype)
+        phase = self.phase_model()
+        fading = GaussianFading(setup, phase, dtype)
         like = setup.los.new_empty(0, dtype=dtype)
         for blocks in chunks:
             shape = (blocks, *setup.los.shape)
             normal = draw_blocks(NORMAL, shape, like, generator)
-            yield fade(normal, draw_blocks(UNIFORM, shape[:-1], like, generator) if self.random_phase else None)
+            uniform = draw_blocks(UNIFORM, shape[:-1], like, generator) if phase.varies else None
+            yield fading.channels(normal, uniform)
 
     def forward(
         self, setup: Setup, blocks: int, generator: Generator | None = None, dtype: torch.dtype = torch.complex64
     ) -> Channels:
-        """Channels `[blocks, ..., M, K, N]`. One generator state gives the same draws in both dtypes."""
+        """Draw channels.
+
+        Args:
+            setup: the statistics of one network or of a batch `...`.
+            blocks: B, the number of coherence blocks.
+            generator: the source of randomness. One state of it gives the same draws in both dtypes.
+            dtype: complex64 or complex128.
+
+        Returns:
+            `Channels` whose `h` is `[B, ..., M, K, N]`.
+        """
         check_count("blocks", blocks)
         check_dtype(dtype)
         setup.check()
-        return next(self.stream(self.restrict(setup), [blocks], generator, dtype))
+        return next(iter(self.stream(self.restrict(setup), [blocks], generator, dtype)))
 
 
-class RicianChannel(Channel):
-    """h_mk = los_mk e^{jθ_mk} + CN(0, R_mk); θ is 0 (`"fixed"`) or uniform per link and block (`"random"`)."""
+class _AnyChannel(Adapter, Channel):
+    is_gaussian = False
 
-    def __init__(self, phase: str = "fixed") -> None:
-        super().__init__()
-        check_choice("phase", phase, ("fixed", "random"))
-        self.random_phase = phase == "random"
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__(module)
+        for name in ("title", "line_of_sight", "random_phase", "path_loss"):
+            if hasattr(module, name):
+                setattr(self, name, getattr(module, name))
 
-
-class RayleighChannel(Channel):
-    """h_mk ~ CN(0, R_mk). The setup's `los` is ignored."""
-
-    line_of_sight = False
-
-    def restrict(self, setup: Setup) -> Setup:
-        return setup.replace(los=torch.zeros_like(setup.los[..., :1]).expand(setup.los.shape))
+    def forward(
+        self, setup: Setup, blocks: int, generator: Generator | None = None, dtype: torch.dtype = torch.complex64
+    ) -> Channels:
+        return call(self.module, setup, blocks, generator=generator, dtype=dtype)
 
 
-class SampledChannel(Channel):
-    """Given channels `h` `[B, M, K, N]`, from ray tracing or measurement, replayed in order.
+def as_channel(module: nn.Module) -> Channel:
+    """Any module whose `forward(setup, blocks)` returns channels, as a `Channel`."""
+    if not isinstance(module, nn.Module):
+        raise InputError(f"a channel must be an nn.Module instance, not {module!r}")
+    return module if isinstance(module, Channel) else _AnyChannel(module)
 
-    Nothing assumes that they are Gaussian or independent across APs. `noise_power` is σ² in watts for their units.
-    Without it the samples count as divided by the noise already, with a warning if they are too small for that.
-    """
 
-    from_model = False
-    samples: Tensor
+def not_gaussian(channel: Channel) -> str | None:
+    """Why the Gaussian model does not describe `channel`, or None if it does."""
+    if not channel.from_model:
+        return f"{type(channel).__name__} does not declare is_gaussian"
+    return GAUSSIAN.objection(channel)
 
-    def __init__(self, h: Tensor, noise_power: float | None = None) -> None:
-        super().__init__()
-        if not h.is_complex() or h.ndim != 4 or len(h) < 2:
-            raise InputError(f"h must be complex [B, M, K, N] with at least 2 samples, not {h.dtype} {list(h.shape)}")
-        require(h.isfinite(), "h contains NaN or infinity")
-        if noise_power is None:
-            expect(abs2(h).mean((0, 3)).max() > _LEAST_SNR_AT_ONE_WATT, _PHYSICAL_UNITS, WeakSignalWarning)
-        self.noise_power = 1.0 if noise_power is None else noise_power
-        # Module.to(dtype) would drop the imaginary part of a complex buffer.
-        self.register_buffer("samples", torch.view_as_real(h.resolve_conj().contiguous()), persistent=False)
 
-    def setup(self, pilots: Tensor, power: Tensor, **others: Any) -> Setup:
-        """The setup whose `los` and `R` are each link's sample mean and covariance; `others` go to `Setup`."""
-        parts = torch.view_as_complex(self.samples).split(256)
-        mean = torch.stack([part.sum(0, dtype=torch.complex128) for part in parts]).sum(0) / len(self.samples)
-        R = outer_sum(parts[0] - mean)
-        for part in parts[1:]:
-            R = R + outer_sum(part - mean)
-        return Setup(R / len(self.samples), mean, pilots, power, noise_power=self.noise_power, **others)
-
-    def stream(
-        self, setup: Setup, chunks: Sequence[int], generator: Generator | None, dtype: torch.dtype
-    ) -> Iterator[Channels]:
-        if sum(chunks) > len(self.samples):
-            raise InputError(f"{sum(chunks)} blocks were asked for, but there are only {len(self.samples)} samples")
-        scale = (setup.noise_power / self.noise_power) ** 0.5
-        for part in torch.view_as_complex(self.samples)[: sum(chunks)].split(list(chunks)):
-            yield Channels(setup, (scale * part).to(setup.device, dtype), from_model=False)
+def denies_gaussian(channel: Channel) -> bool:
+    """Whether the channel's author says that it is not Gaussian, which is more than saying nothing."""
+    if isinstance(channel, Adapter):
+        return not getattr(channel.module, GAUSSIAN.name, True)
+    return not (channel.is_gaussian and channel.from_model)

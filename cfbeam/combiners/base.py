@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from cfbeam.channels.base import check_vectors
+from cfbeam.channels.vectors import check_vectors
 from cfbeam.combiners.hooks import Hooks
 from cfbeam.errors import InputError
 from cfbeam.estimators.statistics import Estimate, Statistics

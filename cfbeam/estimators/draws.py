@@ -11,7 +11,10 @@ from cfbeam._numerics.memory import default_chunk
 from cfbeam._numerics.random import NORMAL, UNIFORM, Sampler, Seeds, blocks_first, piece_sizes, to_phasors
 from cfbeam._numerics.replay import can_replay
 from cfbeam._numerics.superposition import superpose
-from cfbeam.channels.base import Channel, Channels, fading
+from cfbeam.channels.base import Channel
+from cfbeam.channels.gaussian import GaussianFading
+from cfbeam.channels.phases import usual_phase
+from cfbeam.channels.vectors import Channels
 from cfbeam.errors import InputError
 from cfbeam.estimators.linear import estimate
 from cfbeam.estimators.statistics import Estimate, Statistics
@@ -91,7 +94,7 @@ class Draws:
                 return Chunk(Estimate(statistics, white=white))
 
             return self._sampler({"normal": (NORMAL, (M, statistics.setup.tau_p, N)), **turns}), from_pilots
-        fade = fading(statistics.setup, statistics.dtype)
+        fade = GaussianFading(statistics.setup, usual_phase(statistics.random_phase), statistics.dtype).channels
 
         def from_fading(raw: Raw) -> Chunk:
             given = self._blocks_first(raw)

@@ -10,7 +10,9 @@ from cfbeam._numerics.checks import require
 from cfbeam._numerics.linalg import cholesky, eye, inverse_lower, outer, psd_factor, safe_divide, safe_sqrt
 from cfbeam._numerics.random import NORMAL, draw_blocks
 from cfbeam._numerics.superposition import superpose
-from cfbeam.channels.base import Channel, Channels, RicianChannel, check_dtype
+from cfbeam.channels.base import Channel
+from cfbeam.channels.rician import RicianChannel
+from cfbeam.channels.vectors import Channels, check_dtype
 from cfbeam.errors import InputError
 from cfbeam.estimators.statistics import TOO_WIDE, Estimate, Statistics, pilot_amplitude
 from cfbeam.network.setup import Setup

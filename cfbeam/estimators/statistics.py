@@ -11,7 +11,7 @@ from torch import Tensor
 from cfbeam._numerics.blockwise import transform
 from cfbeam._numerics.checks import require
 from cfbeam._numerics.linalg import abs2, cholesky, eye, inverse_lower, outer, safe_sqrt, trace
-from cfbeam.channels.base import check_vectors
+from cfbeam.channels.vectors import check_vectors
 from cfbeam.network.setup import Setup
 
 TOO_WIDE = "the setup's signal-to-noise ratios exceed what double precision can resolve; check its units"

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from cfbeam._numerics.random import streams
-from cfbeam.channels.base import SampledChannel
+from cfbeam.channels.sampled import SampledChannel
 from cfbeam.errors import InputError
 from cfbeam.io.layouts import resolve
 from cfbeam.io.mapping import CHANNEL_QUANTITIES

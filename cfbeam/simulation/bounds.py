@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from cfbeam._numerics.linalg import eye, safe_divide
 from cfbeam._numerics.memory import default_chunk
 from cfbeam._numerics.replay import merged
-from cfbeam.channels.base import Channels, check_vectors
+from cfbeam.channels.vectors import Channels, check_vectors
 from cfbeam.errors import InputError, check_choice
 from cfbeam.estimators.statistics import Estimate
 from cfbeam.moments.decoding import DECODINGS

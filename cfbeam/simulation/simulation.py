@@ -9,7 +9,8 @@ from torch import Tensor, nn
 from cfbeam._numerics.checks import deferred, expect
 from cfbeam._numerics.random import Generators, Seeds
 from cfbeam._numerics.stopwatch import Stopwatch
-from cfbeam.channels.base import Channel, check_dtype
+from cfbeam.channels.base import Channel
+from cfbeam.channels.vectors import check_dtype
 from cfbeam.combiners.base import as_combiner
 from cfbeam.combiners.small_cell import SmallCell
 from cfbeam.errors import InputError, LimitWarning, check_choice, check_count

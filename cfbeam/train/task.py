@@ -18,7 +18,7 @@ from cfbeam._commands.options.common import SNAPSHOTS
 from cfbeam._numerics.checks import collected_warnings, deferred
 from cfbeam._numerics.memory import default_chunk
 from cfbeam._numerics.random import derive_seed
-from cfbeam.channels.base import SampledChannel
+from cfbeam.channels.sampled import SampledChannel
 from cfbeam.combiners.small_cell import SmallCell
 from cfbeam.errors import InputError, PrecisionWarning
 from cfbeam.learning.checkpoint import load_model

@@ -14,7 +14,8 @@ from cfbeam._commands.catalog.names import CHANNELS, PATH_LOSSES, SHADOWINGS
 from cfbeam._commands.catalog.slots import scenario_part
 from cfbeam._commands.options.common import SAMPLES, SIZES, SNAPSHOTS, Options
 from cfbeam._numerics.random import streams
-from cfbeam.channels.base import Channel, RicianChannel
+from cfbeam.channels.base import Channel
+from cfbeam.channels.rician import RicianChannel
 from cfbeam.errors import InputError
 from cfbeam.io.files import sha256
 from cfbeam.io.setups import SetupFile

@@ -5,7 +5,9 @@ from functools import partial
 
 from torch import nn
 
-from cfbeam.channels.base import Channel, RayleighChannel, RicianChannel
+from cfbeam.channels.base import Channel
+from cfbeam.channels.rayleigh import RayleighChannel
+from cfbeam.channels.rician import RicianChannel
 from cfbeam.combiners.centralized import CentralizedMMSE, PartialMMSE, PartialRZF
 from cfbeam.combiners.centralized_obe import CentralizedOBE
 from cfbeam.combiners.gsli import GSLIMMSE

@@ -1,0 +1,27 @@
+"""Rician fading, the paper's channel."""
+
+from cfbeam.channels.base import Channel
+from cfbeam.errors import check_choice
+
+
+class RicianChannel(Channel):
+    """h_mk = los_mk e^{jθ_mk} + CN(0, R_mk), independent across links and blocks, as `[B, ..., M, K, N]`.
+
+    Args:
+        phase: `fixed` for θ = 0, or `random` for a θ that is uniform for each link and block.
+
+    Example:
+        >>> import cfbeam
+        >>> setup = cfbeam.Scenario.paper(aps=4, ues=3, antennas=2).sample()
+        >>> cfbeam.RicianChannel("random")(setup, blocks=10).h.shape
+        torch.Size([10, 4, 3, 2])
+    """
+
+    needs_line_of_sight = True
+
+    def __init__(self, phase: str = "fixed") -> None:
+        super().__init__()
+        check_choice("phase", phase, ("fixed", "random"))
+        self.random_phase = phase == "random"
+        if not self.title:  # a subclass may have its own
+            self.title = f"Rician, {phase} phase"
