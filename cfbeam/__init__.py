@@ -30,13 +30,8 @@ from cfbeam.errors import (
     UnservedWarning,
     WeakSignalWarning,
 )
-from cfbeam.estimators.linear import (
-    Estimator,
-    LeastSquaresEstimator,
-    MMSEEstimator,
-    PerfectEstimator,
-    PhaseUnawareEstimator,
-)
+from cfbeam.estimators.base import Estimator
+from cfbeam.estimators.linear import LeastSquaresEstimator, MMSEEstimator, PerfectEstimator, PhaseUnawareEstimator
 from cfbeam.estimators.statistics import Estimate, Statistics
 from cfbeam.io.conversions import from_deepmimo, from_sionna_ofdm, from_sionna_rt
 from cfbeam.io.datasets import DrawnSetups, FileSetups

@@ -16,7 +16,7 @@ from cfbeam.channels.gaussian import GaussianFading
 from cfbeam.channels.phases import usual_phase
 from cfbeam.channels.vectors import Channels
 from cfbeam.errors import InputError
-from cfbeam.estimators.linear import estimate
+from cfbeam.estimators.pilots import linear_estimate
 from cfbeam.estimators.statistics import Estimate, Statistics
 
 Raw = dict[str, Tensor]  # what is drawn, by name, with the blocks on the last axis
@@ -136,7 +136,7 @@ class Draws:
         return {name: blocks_first(x, like) for name, x in raw.items()}
 
     def _estimated(self, channels: Channels, given: Raw) -> Chunk:
-        return Chunk(estimate(self.statistics, channels, None, given.get("noise")), channels.h)
+        return Chunk(linear_estimate(self.statistics, channels, None, given.get("noise")), channels.h)
 
 
 def _read(read: _Reader, generators: list[Generator], pieces: list[int]) -> Raw:

@@ -1,16 +1,17 @@
 """What is known about the estimates before any block is drawn, and the estimates themselves."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
-from functools import cache, cached_property
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from cfbeam._numerics import whitening
 from cfbeam._numerics.blockwise import transform
-from cfbeam._numerics.checks import require
-from cfbeam._numerics.linalg import abs2, cholesky, eye, inverse_lower, outer, safe_sqrt, trace
+from cfbeam._numerics.linalg import abs2, eye, outer, safe_sqrt, trace
+from cfbeam.channels.phases import PhaseModel, usual_phase
 from cfbeam.channels.vectors import check_vectors
 from cfbeam.network.setup import Setup
 
@@ -20,6 +21,12 @@ TOO_WIDE = "the setup's signal-to-noise ratios exceed what double precision can 
 def pilot_amplitude(setup: Setup) -> Tensor:
     """√(τ_p q_k) `[..., K]` for pilot powers q."""
     return safe_sqrt(setup.pilot_energy)
+
+
+def with_data_power(setup: Setup, power: Tensor) -> Setup:
+    """`setup` under other data powers `[..., K]`. The pilots keep theirs."""
+    pilot_power = setup.power if setup.pilot_power is None else setup.pilot_power
+    return setup.replace(power=power.double(), pilot_power=pilot_power)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,6 +48,7 @@ class Statistics:
         pilot_whitener: turns each pilot signal into z, `[..., M, τ_p, N, N]`; None for perfect CSI.
         tracks_los: whether the LoS part is known in each block.
         independent_error: whether h − ĥ is independent of ĥ, so that it can be averaged analytically.
+        phase_model: the law of θ. If None, `random_phase` says which of the paper's two it is.
     """
 
     setup: Setup
@@ -54,40 +62,39 @@ class Statistics:
     pilot_whitener: Tensor | None
     tracks_los: bool
     independent_error: bool
+    phase_model: PhaseModel | None = None
 
     @staticmethod
     def on_demand(compute: Callable[[], "Statistics"], **known: Any) -> "Statistics":
-        """Statistics whose other attributes are computed only if one is read, as closed forms need none."""
-        statistics = object.__new__(Statistics)
-        vars(statistics).update(known, _compute=cache(torch.set_grad_enabled(torch.is_grad_enabled())(compute)))
-        return statistics
+        """The statistics that `compute` returns, with the `known` attributes in place of theirs."""
+        return replace(compute(), **known)
 
-    def __getattr__(self, name: str) -> Any:
-        if name in _FIELDS and "_compute" in vars(self):
-            return getattr(self._compute(), name)
-        raise AttributeError(f"'Statistics' object has no attribute {name!r}")
+    @property
+    def phase(self) -> PhaseModel:
+        """The law of θ."""
+        return self.phase_model or usual_phase(self.random_phase)
 
-    def _changed(self, keep: Callable[[str], bool], **changes: Any) -> "Statistics":
-        changed = object.__new__(type(self))
-        vars(changed).update({name: x for name, x in vars(self).items() if keep(name)}, **changes)
-        return changed
+    @property
+    def perfect(self) -> bool:
+        """Whether the estimates are the channels."""
+        return self.pilot_whitener is None
 
     def with_dtype(self, dtype: torch.dtype) -> "Statistics":
         """The same statistics for per-block work in another precision."""
-        return self if dtype == self.dtype else self._changed(lambda _: True, dtype=dtype)
+        return self if dtype == self.dtype else replace(self, dtype=dtype)
 
     def rows(self, index: Tensor) -> "Statistics":
         """Those of the setups at these places of the flattened batch."""
         axes = len(self.setup.batch_shape)
-        tensors = {name: x for name, x in vars(self).items() if isinstance(x, Tensor) and x.ndim}
-        chosen = {name: x.reshape(-1, *x.shape[axes:])[index] for name, x in tensors.items()}
-        return self._changed(_FIELDS.__contains__, setup=self.setup.rows(index), **chosen)
+        chosen: dict[str, Any] = {}
+        for field in fields(self):
+            if isinstance(tensor := getattr(self, field.name), Tensor):
+                chosen[field.name] = tensor.reshape(-1, *tensor.shape[axes:])[index]
+        return replace(self, setup=self.setup.rows(index), **chosen)
 
     def with_power(self, power: Tensor) -> "Statistics":
         """The statistics under other data powers `[..., K]`. The pilots keep theirs."""
-        pilot_power = self.setup.power if self.setup.pilot_power is None else self.setup.pilot_power
-        setup = self.setup.replace(power=power.double(), pilot_power=pilot_power)
-        return self._changed({*_FIELDS, "_compute"}.__contains__, setup=setup)
+        return replace(self, setup=with_data_power(self.setup, power))
 
     def cast(self, x: Tensor) -> Tensor:
         """`x` in the per-block precision."""
@@ -96,31 +103,31 @@ class Statistics:
     @cached_property
     def W(self) -> Tensor:
         """Σ_l p_l C_ml + σ²I, `[..., M, N, N]`."""
-        errors = (self.setup.power[..., None, :, None, None] * self.error_cov).sum(-3)
-        return errors + self.setup.noise_power * eye(self.setup.antennas, errors)
+        return whitening.disturbance(self.error_cov, self.setup.power, self.setup.noise_power)
 
     @cached_property
     def root(self) -> Tensor:
         """L_m `[..., M, N, N]`."""
-        root = cholesky(self.W)
-        require(root[..., 0, 0].real > 0, TOO_WIDE)
-        return root
+        return whitening.root(self.W, TOO_WIDE)
 
     @cached_property
     def whitener(self) -> Tensor:
         """L_m⁻¹ `[..., M, N, N]`."""
-        return inverse_lower(self.root)
+        return whitening.whitener(self.root)
 
     @cached_property
     def white_mean(self) -> Tensor:
+        """L_m⁻¹ mean_mk `[..., M, K, N]`."""
         return self.mean @ self.whitener.mT
 
     @cached_property
     def white_factor(self) -> Tensor:
+        """L_m⁻¹ G_mk `[..., M, K, N, N]`."""
         return self.whitener[..., None, :, :] @ self.factor
 
     @cached_property
     def white_error_cov(self) -> Tensor:
+        """L_m⁻¹ C_mk L_m⁻ᴴ `[..., M, K, N, N]`."""
         whitener = self.whitener[..., None, :, :]
         return whitener @ self.error_cov @ whitener.mH
 
@@ -144,7 +151,9 @@ class Statistics:
         los = mean.conj() @ mean.mT
         factor = factor.flatten(-2)
         scattered = (factor.conj() @ factor.mT) * self.coupled[..., None, :, :]
-        return los * eye(self.setup.ues, los) if self.random_phase else los, scattered
+        if self.phase.varies and self.tracks_los:
+            los = los * self.phase.between_ues(eye(self.setup.ues, los.real))
+        return los, scattered
 
     @property
     def xi_mean(self) -> Tensor:
@@ -189,13 +198,18 @@ class Statistics:
         return transform(self.cast(self.whitener.mH)[..., None, :, :], v)
 
 
-_FIELDS = {field.name for field in fields(Statistics)}
-
-
 class Estimate:
     """Channel estimates with their statistics. It never holds the true channel.
 
-    Give `h_hat` or `white`, `[B, ..., M, K, N]`; the other is computed when first read.
+    Give one of `h_hat` and `white`; the other is computed when it is first read.
+
+    Args:
+        statistics: what is known about the estimates before any block is drawn.
+        h_hat: ĥ_mk, complex `[B, ..., M, K, N]`.
+        white: L_m⁻¹ ĥ_mk in the same shape, where L_m L_mᴴ = Σ_l p_l C_ml + σ²I.
+
+    Attributes:
+        blocks: B.
     """
 
     def __init__(self, statistics: Statistics, h_hat: Tensor | None = None, *, white: Tensor | None = None) -> None:
@@ -205,10 +219,14 @@ class Estimate:
         check_vectors("h_hat", given, statistics.setup)
         self.statistics = statistics.with_dtype(given.dtype)
         self.blocks = len(given)
-        self.__dict__["white" if h_hat is None else "h_hat"] = given
+        if h_hat is None:
+            self.white = given
+        else:
+            self.h_hat = given
 
     @property
     def setup(self) -> Setup:
+        """The network."""
         return self.statistics.setup
 
     @property

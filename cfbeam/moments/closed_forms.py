@@ -14,7 +14,8 @@ from cfbeam.combiners.local import MaximumRatio
 from cfbeam.combiners.small_cell import SmallCell
 from cfbeam.combiners.zero_forcing import FullPilotZF, on_pilots
 from cfbeam.errors import InputError
-from cfbeam.estimators.linear import Estimator, MMSEEstimator
+from cfbeam.estimators.base import Estimator
+from cfbeam.estimators.linear import MMSEEstimator
 from cfbeam.moments.factored import FactoredMoments, Factors, SmallCellMoments
 from cfbeam.moments.moments import Moments
 from cfbeam.network.gains import estimate_factors, estimate_matrices, small_cell_aps, small_cells

@@ -8,7 +8,7 @@ from torch import Tensor
 from cfbeam._numerics.checks import expect, require
 from cfbeam.channels.base import Channel
 from cfbeam.errors import InputError, UnservedWarning, WeakSignalWarning
-from cfbeam.estimators.linear import Estimator
+from cfbeam.estimators.base import Estimator
 from cfbeam.moments.decoding import decoding_weights, uplink_sinr
 from cfbeam.moments.moments import Moments
 from cfbeam.network.gains import MOSTLY, faint_ues

@@ -14,7 +14,8 @@ from cfbeam.channels.vectors import check_dtype
 from cfbeam.combiners.base import as_combiner
 from cfbeam.combiners.small_cell import SmallCell
 from cfbeam.errors import InputError, LimitWarning, check_choice, check_count
-from cfbeam.estimators.linear import Estimator, MMSEEstimator, PerfectEstimator
+from cfbeam.estimators.base import Estimator
+from cfbeam.estimators.linear import MMSEEstimator, PerfectEstimator
 from cfbeam.estimators.statistics import Statistics
 from cfbeam.moments.decoding import DECODINGS
 from cfbeam.network.setup import Setup

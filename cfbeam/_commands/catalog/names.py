@@ -16,13 +16,8 @@ from cfbeam.combiners.obe import DistributedOBE, LocalOBE
 from cfbeam.combiners.small_cell import SmallCell
 from cfbeam.combiners.team import FixedAlphaMMSE, TeamMMSE
 from cfbeam.combiners.zero_forcing import FullPilotZF, ProtectivePartialZF
-from cfbeam.estimators.linear import (
-    Estimator,
-    LeastSquaresEstimator,
-    MMSEEstimator,
-    PerfectEstimator,
-    PhaseUnawareEstimator,
-)
+from cfbeam.estimators.base import Estimator
+from cfbeam.estimators.linear import LeastSquaresEstimator, MMSEEstimator, PerfectEstimator, PhaseUnawareEstimator
 from cfbeam.learning.checkpoint import load_model
 from cfbeam.network.clusters import AllAPs, BookClusters, GainShare, StrongestAPs
 from cfbeam.network.propagation import CorrelatedShadowing, LogDistance, ThreeSlope, UncorrelatedShadowing

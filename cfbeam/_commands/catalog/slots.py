@@ -13,7 +13,7 @@ from cfbeam._commands.catalog import names
 from cfbeam._commands.catalog.specs import Spec
 from cfbeam.combiners.base import Combiner
 from cfbeam.errors import InputError, unknown
-from cfbeam.estimators.linear import Estimator
+from cfbeam.estimators.base import Estimator
 from cfbeam.learning.checkpoint import MODELS, imported, load_model, model_class
 from cfbeam.network.clusters import Clustering
 from cfbeam.network.pilots import PILOT_ASSIGNMENTS, PilotAssignment
