@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from cfbeam._numerics.linalg import abs2, safe_divide
+from cfbeam._numerics.linalg import abs2
+from cfbeam.functional.bounds import Coupling
 from cfbeam.functional.efficiency import weighted_residual
 from cfbeam.functional.systems import lsfd_weights
 from cfbeam.moments.moments import Moments
@@ -32,10 +33,9 @@ def decoding_weights(moments: Moments, decoding: str) -> Tensor:
 
 def uplink_sinr(moments: Moments, weights: Tensor) -> Tensor:
     """The UatF SINR `[..., K]` under weights `[..., G, K]`."""
-    power = moments.setup.power
     signal, leakage = moments.coherent(weights)
     if moments.across_aps is None:
         residual = (abs2(weights) * moments.residual).sum(-2)
     else:
         residual = weighted_residual(weights, moments.across_aps)
-    return safe_divide(power * signal, (leakage * power[..., None, :]).sum(-1) + residual)
+    return Coupling(signal, leakage, residual).uplink_sinr(moments.setup.power)

@@ -26,58 +26,56 @@ class Factors(NamedTuple):
 
 
 class FactoredMoments(Moments):
-    """`mean` and `variance` are built only if they are read."""
-
-    factors: Factors
+    """`Moments` whose `mean` and `variance` are built only if they are read."""
 
     def __init__(self, setup: Setup, factors: Factors) -> None:
-        vars(self).update(setup=setup, factors=factors, norm=factors.norm)
-        vars(self)["residual"] = self.variance_under(setup.power[..., None, :]) + setup.noise_power * factors.norm
+        self.setup = setup
+        self.factors = factors
+        self.norm = factors.norm
+        self.residual = self.variance_under(setup.power[..., None, :]) + setup.noise_power * factors.norm
 
     @cached_property
-    def mean(self) -> Tensor:
-        f = self.factors
-        return f.own[..., None] * f.sent[..., None, :] * safe_sqrt(f.overlap)[..., None, :, :] + 0j
+    def mean(self) -> Tensor:  # type: ignore[override]
+        own, sent, overlap, *_ = self.factors
+        return own[..., None] * sent[..., None, :] * safe_sqrt(overlap)[..., None, :, :] + 0j
 
     @cached_property
-    def variance(self) -> Tensor:
-        f = self.factors
-        common = f.norm[..., None] * f.seen[..., None, :]
-        return (
-            common
-            if f.extra is None
-            else common + f.extra[..., None] * f.sent.square()[..., None, :] * f.overlap[..., None, :, :]
-        )
+    def variance(self) -> Tensor:  # type: ignore[override]
+        _, sent, overlap, norm, seen, extra = self.factors
+        common = norm[..., None] * seen[..., None, :]
+        if extra is None:
+            return common
+        return common + extra[..., None] * sent.square()[..., None, :] * overlap[..., None, :, :]
 
     def _map(self, function: Callable[[Tensor], Tensor], setup: Setup) -> Moments:
         factors: list[Any] = [None if x is None else function(x) for x in self.factors]
         return type(self)(setup, Factors(*factors))
 
     def mean_gain(self, weights: Tensor) -> Tensor:
-        f = self.factors
-        return ((weights.conj() * f.own).mT @ f.sent.to(weights.dtype)) * safe_sqrt(f.overlap)
+        own, sent, overlap, *_ = self.factors
+        return ((weights.conj() * own).mT @ sent.to(weights.dtype)) * safe_sqrt(overlap)
 
     def spread(self, size: Tensor) -> Tensor:
-        f = self.factors
-        common = (size * f.norm).mT @ f.seen
-        return (
-            common if f.extra is None else (common + ((size * f.extra).mT @ f.sent.square()) * f.overlap).clamp(min=0)
-        )
+        _, sent, overlap, norm, seen, extra = self.factors
+        common = (size * norm).mT @ seen
+        if extra is None:
+            return common
+        return (common + ((size * extra).mT @ sent.square()) * overlap).clamp(min=0)
 
     def variance_under(self, power: Tensor) -> Tensor:
-        f = self.factors
-        common = f.norm * (f.seen @ power.mT)
-        return (
-            common if f.extra is None else (common + f.extra * (f.sent.square() @ (f.overlap * power).mT)).clamp(min=0)
-        )
+        _, sent, overlap, norm, seen, extra = self.factors
+        common = norm * (seen @ power.mT)
+        if extra is None:
+            return common
+        return (common + extra * (sent.square() @ (overlap * power).mT)).clamp(min=0)
 
     @cached_property
     def _sharers(self) -> tuple[Tensor, Tensor]:
         """The UEs on each UE's pilot `[..., K, L]`, and their mean gains `[..., K, M, L]`."""
-        f = self.factors
-        index = members(f.overlap > 0)
-        sent = take(f.sent.mT, index.flatten(-2)).unflatten(-2, index.shape[-2:]).mT
-        return index, f.own.mT[..., None] * sent * safe_sqrt(take(f.overlap, index))[..., None, :]
+        own, sent, overlap, *_ = self.factors
+        index = members(overlap > 0)
+        sent_by_sharers = take(sent.mT, index.flatten(-2)).unflatten(-2, index.shape[-2:]).mT
+        return index, own.mT[..., None] * sent_by_sharers * safe_sqrt(take(overlap, index))[..., None, :]
 
     def interferers(self, power: Tensor) -> tuple[Tensor, Tensor]:
         index, gains = self._sharers

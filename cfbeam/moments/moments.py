@@ -2,36 +2,27 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from cfbeam._numerics.linalg import abs2, diagonal, eye, safe_divide, safe_sqrt
+from cfbeam._numerics.linalg import abs2, diagonal, eye, safe_sqrt
+from cfbeam.errors import InputError
+from cfbeam.functional.bounds import Coupling
 from cfbeam.functional.efficiency import spectral_efficiency
 from cfbeam.network.setup import Setup
 
 
-class Coupling(NamedTuple):
-    """The network as K scalar links, once the vectors and their weights are fixed."""
-
-    signal: Tensor  # |E v_kᴴh_k|²  [..., K]
-    leakage: Tensor  # E|v_kᴴh_l|², less the signal on the diagonal  [..., K, K]
-    noise: Tensor  # σ² E‖v_k‖²  [..., K]
-
-    def uplink_disturbance(self, power: Tensor) -> Tensor:
-        return (self.leakage * power[..., None, :]).sum(-1) + self.noise
-
-    def uplink_sinr(self, power: Tensor) -> Tensor:
-        return safe_divide(power * self.signal, self.uplink_disturbance(power))
-
-
-@dataclass(frozen=True, repr=False)
+@dataclass(eq=False, repr=False)
 class Moments:
     """Moments of g_kl = v_kᴴh_l in G groups: the M APs for a local scheme, one group for a centralised one.
 
+    They are all that a UatF bound needs, and what a downlink power policy is given.
+
     Attributes:
-        mean: E g `[..., G, K, K]`. With one group only the diagonal is kept, and the rest counts as variance.
+        setup: the network.
+        mean: E g `[..., G, K, K]`. With one group, what is off the diagonal may count as variance instead.
         residual: Σ_l p_l Var g_kl + σ² E‖v_k‖² `[..., G, K]`.
         variance: Var g `[..., G, K, K]`, if asked for.
         norm: E‖v_mk‖² `[..., M, K]`, if `variance` is there.
@@ -57,8 +48,12 @@ class Moments:
     @property
     def group_norm(self) -> Tensor:
         """E‖v_k‖² per group, `[..., G, K]`."""
-        assert self.norm is not None
-        return self.norm if self.per_ap else self.norm.sum(-2, keepdim=True)
+        return self.ap_norm if self.per_ap else self.ap_norm.sum(-2, keepdim=True)
+
+    @property
+    def ap_norm(self) -> Tensor:
+        """`norm`, or an error if these moments have none."""
+        return _measured(self.norm)
 
     def _map(self, function: Callable[[Tensor], Tensor], setup: Setup) -> "Moments":
         tensors: dict[str, Any] = {name: function(x) for name, x in vars(self).items() if isinstance(x, Tensor)}
@@ -79,17 +74,17 @@ class Moments:
 
     def spread(self, size: Tensor) -> Tensor:
         """Σ_g size_gk Var g_kl `[..., K, K]`."""
-        assert self.variance is not None
-        return (size[..., None] * self.variance).sum(-3)
+        return (size[..., None] * _measured(self.variance)).sum(-3)
 
     def variance_under(self, power: Tensor) -> Tensor:
         """Σ_l power_kl Var g_kl `[..., G, K]`, for `power` `[..., K or 1, K]`."""
-        assert self.variance is not None
-        return (self.variance * power[..., None, :, :]).sum(-1)
+        return (_measured(self.variance) * power[..., None, :, :]).sum(-1)
 
     def interferers(self, power: Tensor) -> tuple[Tensor, Tensor]:
         """The `gains` and `own` of `lsfd_weights`, for `power` `[..., K or 1, K]`."""
-        return self.mean.transpose(-3, -2) * safe_sqrt(power)[..., None, :], eye(self.setup.ues, self.mean)[..., None]
+        gains = self.mean.transpose(-3, -2) * safe_sqrt(power)[..., None, :]
+        own = eye(self.setup.ues, self.mean)[..., None]
+        return gains, own
 
     def coherent(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         """|Σ_g a_gk* E g_kl|² for weights `[..., G, K]`: its diagonal, and the matrix without it."""
@@ -100,7 +95,8 @@ class Moments:
         """The scalar links under weights `[..., G, K]`, for independent groups."""
         signal, leakage = self.coherent(weights)
         size = abs2(weights)
-        return Coupling(signal, leakage + self.spread(size), self.setup.noise_power * (size * self.group_norm).sum(-2))
+        noise = self.setup.noise_power * (size * self.group_norm).sum(-2)
+        return Coupling(signal, leakage + self.spread(size), noise)
 
     def joined(self) -> "Moments":
         """The moments of the same vectors applied at the CPU, as one group."""
@@ -108,19 +104,16 @@ class Moments:
         links = self.coupling(ones)
         own = diagonal(self.mean_gain(ones)).to(torch.complex128)
         residual = links.uplink_disturbance(self.setup.power)[..., None, :]
-        return Moments(
-            self.setup, own.diag_embed()[..., None, :, :], residual, links.leakage[..., None, :, :], self.norm
-        )
+        mean = own.diag_embed()[..., None, :, :]
+        return Moments(self.setup, mean, residual, links.leakage[..., None, :, :], self.norm)
 
     def downlink_sinr(self, coefficients: Tensor) -> Tensor:
         """The UatF SINR `[..., K]` of the precoders μ_gk v_gk, for `coefficients` μ `[..., G, K]`."""
-        links = self.coupling(coefficients)
-        return links.signal / (links.leakage.sum(-2) + self.setup.noise_power)
+        return self.coupling(coefficients).downlink_sinr(self.setup.noise_power)
 
     def radiated(self, coefficients: Tensor) -> Tensor:
         """The mean power `[..., M, K]` that each AP sends to each UE under those precoders."""
-        assert self.norm is not None
-        return abs2(coefficients) * self.norm
+        return abs2(coefficients) * self.ap_norm
 
     def ap_power(self, coefficients: Tensor) -> Tensor:
         """Each AP's mean transmit power `[..., M]` under those precoders."""
@@ -129,3 +122,9 @@ class Moments:
     def spectral_efficiency(self, sinr: Tensor) -> Tensor:
         """SE in bit/s/Hz."""
         return spectral_efficiency(sinr, self.setup.prelog)
+
+
+def _measured(moment: Tensor | None) -> Tensor:
+    if moment is None:
+        raise InputError("these moments are for the uplink SE alone, and hold no variance or norm")
+    return moment

@@ -39,8 +39,7 @@ class MomentProblem(NamedTuple):
     @staticmethod
     def of(moments: Moments, signed: bool = True) -> "MomentProblem":
         moments = moments.rows(torch.arange(moments.setup.batch_shape.numel(), device=moments.setup.device))
-        assert moments.norm is not None
-        return MomentProblem(moments, moments.norm / moments.setup.ap_limits[..., None], signed)
+        return MomentProblem(moments, moments.ap_norm / moments.setup.ap_limits[..., None], signed)
 
     def rows(self, index: Tensor) -> "MomentProblem":
         return MomentProblem(self.moments.rows(index), self.unit[index], self.signed)
@@ -73,7 +72,7 @@ class MomentProblem(NamedTuple):
 
 class _Optimized(DownlinkPower):
     fitted = True
-    reads_weights = False
+    _ignores_weights = True
 
     def __init__(self, iterations: int, signed: bool) -> None:
         super().__init__()
