@@ -1,10 +1,9 @@
 """Sums over chunks whose backward pass computes each chunk again, so that memory does not grow with their number."""
 
 import inspect
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
-from itertools import chain, pairwise
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -16,7 +15,8 @@ from cfbeam._numerics.private import using_weights
 _checkpoint = inspect.unwrap(checkpoint)  # its wrapper would load the compiler, for seconds and 80 MB
 _MOST_CAST = 2**18  # entries
 Chunk = TypeVar("Chunk")
-Totals = TypeVar("Totals", bound=tuple)  # a named tuple of tensors and Nones; fields named peak_… keep their maximum
+Item = TypeVar("Item")
+Totals = TypeVar("Totals", bound=tuple)  # a named tuple of tensors, peaks and other such tuples
 
 
 def can_replay() -> bool:
@@ -26,6 +26,12 @@ def can_replay() -> bool:
 
 def wants_adjoint(*inputs: Tensor) -> bool:
     return can_replay() and any(x.requires_grad for x in inputs)
+
+
+class Peak(NamedTuple):
+    """A total that keeps the largest value of all chunks, and not their sum."""
+
+    value: Tensor
 
 
 def accumulate(
@@ -45,13 +51,13 @@ def accumulate(
                     stack.enter_context(using_weights(module, used))
             return reduce(chunk())
 
-    for chunk, following in pairwise(chain(chunks, [None])):
-        assert chunk is not None
+    for chunk, is_last in _marking_the_last(chunks):
         # Two chunks are kept. The first fills what is cached per setup, which a replay would find filled, and the
         # last is freed before any replay starts.
-        differentiated = [x for total in totals for x in total if x is not None and x.requires_grad]
-        if differentiated and following and can_replay():  # the marker says whose random state dropout needs
-            parts = _checkpoint(again, chunk, differentiated[0].new_empty(0), use_reentrant=False)
+        differentiated = [tensor for total in totals for tensor in _tensors(total) if tensor.requires_grad]
+        if differentiated and not is_last and can_replay():
+            device_marker = differentiated[0].new_empty(0)  # it says whose random state dropout needs
+            parts = _checkpoint(again, chunk, device_marker, use_reentrant=False)
         else:
             parts = reduce(chunk())
         totals = [merged(total, part) for total, part in zip(totals or [None] * len(parts), parts, strict=True)]
@@ -59,20 +65,45 @@ def accumulate(
     return totals
 
 
+def _marking_the_last(items: Iterable[Item]) -> Iterator[tuple[Item, bool]]:
+    waiting: list[Item] = []
+    for item in items:
+        if waiting:
+            yield waiting.pop(), False
+        waiting.append(item)
+    if waiting:
+        yield waiting.pop(), True
+
+
+def _tensors(totals: Any) -> Iterator[Tensor]:
+    if isinstance(totals, Tensor):
+        yield totals
+    else:
+        for field in totals:
+            yield from _tensors(field)
+
+
 def merged(total: Any, part: Any) -> Any:
-    """`total`, which may be None and is used up, with one more chunk's `part`."""
+    """`total`, which is None at first and is used up, with one more chunk's `part`."""
+    if isinstance(part, Peak) and total is not None:
+        return Peak(torch.maximum(total.value, part.value))
+    if not isinstance(part, Tensor):
+        so_far = total or [None] * len(part)
+        return type(part)(*map(merged, so_far, part))
+    if total is None:
+        return part.to(torch.promote_types(part.dtype, torch.float64), copy=True).resolve_conj()
+    if total.requires_grad or part.requires_grad or is_transformed():
+        return total + part
+    return _added_to(total, part)
 
-    def merge(name: str, new: Tensor | None) -> Tensor | None:
-        if new is None:
-            return None
-        if total is None:
-            return new.to(torch.promote_types(new.dtype, torch.float64), copy=True).resolve_conj()
-        old = getattr(total, name)
-        if name.startswith("peak_"):
-            return torch.maximum(old, new)
-        return old + new if old.requires_grad or new.requires_grad or is_transformed() else _added_to(old, new)
 
-    return type(part)(*map(merge, part._fields, part))
+def averaged(totals: Any, blocks: int) -> Any:
+    """The same totals per block."""
+    if isinstance(totals, Peak):
+        return totals
+    if isinstance(totals, Tensor):
+        return totals / blocks
+    return type(totals)(*(averaged(field, blocks) for field in totals))
 
 
 def _added_to(total: Tensor, part: Tensor) -> Tensor:

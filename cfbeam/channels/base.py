@@ -35,6 +35,7 @@ class Channel(nn.Module):
         needs_line_of_sight: whether the commands refuse it on a network without such paths.
         path_loss: a function from distances in metres to losses in dB, in place of the scenario's; or None.
         random_phase: whether θ is uniform and not 0. For any other law, override `phase_model`.
+        is_known: whether the receiver is given the channels, so that the commands estimate nothing.
         is_gaussian: declares that the blocks are independent draws from the model above, on the setup that `restrict`
             returns. The fast route needs it. A subclass that overrides `forward` or `stream` loses it.
         is_memoryless: declares that each call of `forward` gives new blocks. Overriding `stream` withdraws it.
@@ -57,6 +58,7 @@ class Channel(nn.Module):
     line_of_sight = True
     needs_line_of_sight = False
     random_phase = False
+    is_known = False
     is_gaussian = True
     is_memoryless = True
     from_model = True

@@ -1,32 +1,69 @@
-"""What every combiner is."""
+"""What every combiner is, and what it can declare about itself."""
 
-import copy
-from typing import Any, TypeVar
+import math
+from typing import Any
 
-import torch
+import numpy as np
 from torch import Tensor, nn
 
+from cfbeam._declarations import Adapter, Fact
 from cfbeam.channels.vectors import check_vectors
-from cfbeam.combiners.hooks import Hooks
+from cfbeam.combiners.counts import Count, Counts, Topology
+from cfbeam.combiners.forms import JointForm, LocalForm, MMSETerms
 from cfbeam.errors import InputError
 from cfbeam.estimators.statistics import Estimate, Statistics
+from cfbeam.network.setup import Setup
 
-Module = TypeVar("Module", bound=nn.Module)
+LOCAL = Fact("local", describes=("combine", "forward"))
+TWO_STEPS = Fact("_prepares_then_combines", describes=("forward",))
+FAST_FORM = Fact("fast_form", describes=("prepare", "combine", "forward"))
+CLOSED_FORM = Fact("closed_form", describes=("prepare", "combine", "forward"))
+NO_VECTORS = Fact("has_no_vectors", describes=("prepare", "combine", "forward"))
+COUNTED_AT_ONCE = Fact("count", describes=("multiplications", "shared_statistics"))
 
 
-class Combiner(Hooks, nn.Module):
-    """Maps estimates to combining vectors v_mk, both `[B, ..., M, K, N]`.
+class Combiner(nn.Module):
+    """Maps estimates to combining vectors v_mk, both `[B, ..., M, K, N]`. UE k's symbol is read from Σ_m v_mkᴴ y_m.
 
     A subclass writes `combine`, and `prepare` if part of its work depends on the statistics alone. Vectors of
     APs that do not serve a UE are set to 0 afterwards.
 
+    It may declare two shortcuts as methods: `fast_form(prepared)`, and `closed_form(setup, channel, link)`, which
+    returns `Moments`. A subclass that overrides `prepare`, `combine` or `forward` loses both.
+
     Attributes:
         local: whether v_mk depends on AP m's estimates only. Local schemes are decoded with LSFD.
         whitened: whether `combine` returns L_mᴴ v_mk, the combiner for `csi.white`.
+        rests_on: the statistics of the Gaussian model that the design takes for true, such as "Ξ̄"; or None.
+        closed_form_needs_rayleigh: whether `closed_form` holds for uncorrelated Rayleigh fading only.
+        has_no_vectors: declares that `closed_form` is the only way to score the scheme.
+        cellular: whether each UE has an AP to itself, which `network` picks, and both links have their own pilots.
+        decoding_on_gains: the commands' default decoding in a scenario that has only gains.
+
+    Example:
+        >>> import cfbeam, torch
+        >>> class WhitenedMR(cfbeam.Combiner):
+        ...     local = True
+        ...
+        ...     def prepare(self, statistics):
+        ...         return statistics.cast(torch.linalg.inv(statistics.W))
+        ...
+        ...     def combine(self, csi, prepared):
+        ...         return csi.h_hat @ prepared.mT
+        >>> setup = cfbeam.Scenario.paper(aps=4, ues=3).sample()
+        >>> cfbeam.Simulation(cfbeam.RicianChannel(), blocks=64)(setup, WhitenedMR()).se["uplink"].shape
+        torch.Size([3])
     """
 
     local: bool = False
     whitened: bool = False
+    rests_on: str | None = None
+    closed_form_needs_rayleigh: bool = False
+    has_no_vectors: bool = False
+    cellular: bool = False
+    decoding_on_gains: str = "lsfd"
+    _prepares_then_combines = True
+    _counts: Counts | None = None
 
     def prepare(self, statistics: Statistics) -> Any:
         """The work done once per setup; `combine` gets the result."""
@@ -35,51 +72,99 @@ class Combiner(Hooks, nn.Module):
     def combine(self, csi: Estimate, prepared: Any) -> Tensor:
         """The work done in every block. By default, `prepared` is a form that knows its own vectors."""
         if not hasattr(prepared, "vectors"):
-            raise NotImplementedError
+            raise NotImplementedError(f"{type(self).__name__} must write combine or forward")
         return prepared.vectors(csi.white)
 
-    def forward(self, csi: Estimate) -> Tensor:
-        """v `[B, ..., M, K, N]`."""
+    def forward(self, csi: Estimate, prepared: Any = None) -> Tensor:
+        """v `[B, ..., M, K, N]`. Give what `prepare` returned for `csi.statistics`, to save it from running again."""
         if not isinstance(csi, Estimate):
             raise InputError(f"a combiner takes an estimator's output, not {type(csi).__name__}")
-        v = _served_vectors(self, csi, self.prepare(csi.statistics))
+        if prepared is None:
+            prepared = self.prepare(csi.statistics)
+        v = _served_vectors(self, csi, prepared)
         return csi.statistics.unwhiten_combiner(v) if self.whitened else v
 
+    def dynamic_range(self, statistics: Statistics) -> Tensor:
+        """By how much this combiner can amplify rounding errors, `[...]`. It decides whether complex64 will do."""
+        return statistics.dynamic_ranges
 
-class _PlainModule(Combiner):
+    def workspace(self, aps: int, ues: int, antennas: int) -> int:
+        """Complex numbers held at once beyond what every scheme needs, for the estimate of a run's memory."""
+        return 0
+
+    def network(self, setup: Setup) -> Setup:
+        """`setup` with the clusters that this scheme really uses."""
+        return setup
+
+    def count(self, t: Topology) -> tuple[Count, Count]:
+        """`multiplications` and `shared_statistics` for a batch, with NaN where unknown."""
+        shared = 0 if self.local else t.M * t.K * t.N * (t.N + 3) / 2
+        if self._counts is None:
+            return math.nan, shared
+        if self._counts.shared is not None:
+            shared = self._counts.shared(t)
+        return self._counts.multiplications(t), shared
+
+    def multiplications(self, setup: Setup) -> float | None:
+        """Complex multiplications per block for the whole network's vectors, or None if unknown."""
+        if self._counts is None:
+            return None
+        return float(np.sum(self.count(Topology(setup))[0]))
+
+    def shared_statistics(self, setup: Setup) -> float:
+        """Complex scalars per setup that cross the fronthaul so that the vectors can be formed."""
+        return float(np.sum(self.count(Topology(setup))[1]))
+
+    def mmse_terms(self, csi: Estimate, prepared: Any, vectors: bool) -> MMSETerms | None:
+        """The errors and gains of a combiner that minimises the network-wide MSE, or None."""
+        form = declared_form(self, prepared)
+        return form.errors(csi.white, vectors) if isinstance(form, JointForm) and form.suits(csi.setup) else None
+
+    def local_prior(self, prepared: Any) -> Tensor | None:
+        """S_m, or its real diagonal, of a combiner of the form (W_m + Ĥ_m S_m Ĥ_mᴴ)⁻¹ Ĥ_m S_m; or None."""
+        form = declared_form(self, prepared)
+        return form.prior if isinstance(form, LocalForm) and form.mixing is None else None
+
+
+class _AnyCombiner(Adapter, Combiner):
+    """A module that is called through its own `forward`."""
+
     def __init__(self, module: nn.Module) -> None:
-        super().__init__()
-        self.module = module
+        super().__init__(module)
         self.local = bool(getattr(module, "local", False))
+        if isinstance(module, Combiner):
+            self.rests_on = module.rests_on
+            self.decoding_on_gains = module.decoding_on_gains
 
     def combine(self, csi: Estimate, prepared: None) -> Tensor:
         try:
             return self.module(csi)
         except (AttributeError, TypeError) as error:
-            if "Estimate" in str(error):
-                error.add_note("A combiner gets an Estimate, whose tensor is .h_hat. Wrap a precoder in as_precoder.")
+            error.add_note("A combiner gets an Estimate, whose tensor is .h_hat. Wrap a precoder in as_precoder.")
             raise
 
-
-def inherits(module: object, base: type, *methods: str) -> bool:
-    """Whether `module` has `base`'s own `methods`. A shortcut for `base` holds for a subclass only then."""
-    return all(getattr(getattr(module, name, None), "__func__", None) is getattr(base, name) for name in methods)
+    def dynamic_range(self, statistics: Statistics) -> Tensor:
+        if isinstance(self.module, Combiner):
+            return self.module.dynamic_range(statistics)
+        return super().dynamic_range(statistics)
 
 
 def as_combiner(module: nn.Module) -> Combiner:
-    """Any module whose `forward(csi)` returns v, as a `Combiner`."""
+    """Any module whose `forward(csi)` returns v, as a `Combiner` that `prepare` and `combine` describe."""
     if not isinstance(module, nn.Module):
         raise InputError(f"a combiner must be an nn.Module instance, not {module!r}")
-    return module if isinstance(module, Combiner) and type(module).forward is Combiner.forward else _PlainModule(module)
+    if isinstance(module, _AnyCombiner) or (isinstance(module, Combiner) and TWO_STEPS.holds(module)):
+        return module
+    return _AnyCombiner(module)
 
 
-def for_dtype(combiner: Module, dtype: torch.dtype) -> Module:
-    """`combiner`, or for complex128 a copy with widened weights through which gradients reach the originals."""
-    wider = {torch.float32: torch.float64, torch.complex64: torch.complex128}
-    narrow = [x for x in (*combiner.parameters(), *combiner.buffers()) if x.dtype in wider]
-    if dtype == torch.complex64 or not narrow:
-        return combiner
-    return copy.deepcopy(combiner, {id(x): x.to(wider[x.dtype]) for x in narrow})
+def is_cellular(scheme: nn.Module) -> bool:
+    return isinstance(scheme, Combiner) and scheme.cellular
+
+
+def declared_form(combiner: Any, prepared: Any) -> LocalForm | JointForm | None:
+    """The combiner's fast form for what it has prepared, if it has one that holds."""
+    return combiner.fast_form(prepared) if FAST_FORM.holds(combiner) else None
 
 
 def _served_vectors(combiner: Combiner, csi: Estimate, prepared: Any) -> Tensor:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from cfbeam._numerics.linalg import safe_sqrt
 from cfbeam.combiners import counts
-from cfbeam.combiners.base import Combiner, inherits
+from cfbeam.combiners.base import Combiner
 from cfbeam.combiners.forms import JointForm
 from cfbeam.estimators.statistics import Estimate, Statistics
 from cfbeam.functional.systems import Clusters
@@ -23,11 +23,10 @@ class CentralizedMMSE(Combiner):
     _counts_errors = True
     _counts = counts.C_MMSE
 
-    def prepare(self, statistics: Statistics) -> JointForm | Clusters | Tensor:
+    def prepare(self, statistics: Statistics) -> Clusters | Tensor:
         setup = statistics.setup
         if setup.serving is None and self._counts_errors:
-            amplitude = statistics.cast(safe_sqrt(setup.power))
-            return JointForm(amplitude) if inherits(self, CentralizedMMSE, "prepare", "combine") else amplitude
+            return statistics.cast(safe_sqrt(setup.power))
         systems = slice(1 if setup.serving is None else None)
         counted = setup.neighbours if self._neighbours_only else torch.ones_like(setup.neighbours)
         errors = statistics.white_error_cov if self._counts_errors else None
@@ -35,8 +34,13 @@ class CentralizedMMSE(Combiner):
             setup.served.mT[..., systems, :], counted[..., systems, :], setup.power, statistics.white_noise_cov, errors
         )
 
-    def combine(self, csi: Estimate, prepared: JointForm | Clusters | Tensor) -> Tensor:
-        return (JointForm(prepared) if isinstance(prepared, Tensor) else prepared).vectors(csi.white)
+    def combine(self, csi: Estimate, prepared: Clusters | Tensor) -> Tensor:
+        systems = JointForm(prepared) if isinstance(prepared, Tensor) else prepared
+        return systems.vectors(csi.white)
+
+    def fast_form(self, prepared: Clusters | Tensor) -> JointForm | None:
+        """Without clusters, the MMSE errors give the SE."""
+        return JointForm(prepared) if isinstance(prepared, Tensor) else None
 
 
 class PartialMMSE(CentralizedMMSE):

@@ -10,6 +10,7 @@ from cfbeam.combiners import counts
 from cfbeam.combiners.obe import LOAD, DistributedOBE, received_frame
 from cfbeam.errors import InputError
 from cfbeam.estimators.statistics import Estimate, Statistics
+from cfbeam.network.setup import Setup
 
 MOST_ANTENNAS = 512
 
@@ -29,7 +30,7 @@ class CentralizedOBE(DistributedOBE):
 
     def prepare(self, statistics: Statistics) -> Tensor:
         setup = statistics.setup
-        if statistics.random_phase or (has_values(setup.los) and not read((setup.los != 0).any())[0]):
+        if statistics.random_phase or not _has_los(setup):
             return super().prepare(statistics)
         if (antennas := setup.aps * setup.antennas) > MOST_ANTENNAS:
             raise InputError(
@@ -47,6 +48,10 @@ class CentralizedOBE(DistributedOBE):
 
     def workspace(self, aps: int, ues: int, antennas: int) -> int:
         return super().workspace(aps, ues, antennas) + 5 * ues * min(aps * antennas, MOST_ANTENNAS) ** 2
+
+
+def _has_los(setup: Setup) -> bool:
+    return not has_values(setup.los) or read((setup.los != 0).any())[0]
 
 
 def _block_diagonal(blocks: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import nn
 
-from cfbeam.combiners.base import Combiner, as_combiner, inherits
+from cfbeam.combiners.base import COUNTED_AT_ONCE, as_combiner
 from cfbeam.combiners.counts import Topology
 from cfbeam.errors import InputError
 from cfbeam.network.setup import Setup
@@ -37,7 +37,7 @@ def batch_cost(combiner: nn.Module, setups: Setup, decoding: str) -> NDArray[np.
     """`Cost` for each setup of a flat batch, `[S, 3]`, with NaN for None."""
     scheme = as_combiner(combiner)
     t = Topology(scheme.network(setups))
-    if inherits(scheme, Combiner, "multiplications", "shared_statistics"):
+    if COUNTED_AT_ONCE.holds(scheme):
         multiplications, per_setup = scheme.count(t)
     else:
         each = setups if setups.batch_shape else [setups]

@@ -1,4 +1,4 @@
-"""Fast forms: what `prepare` returns for a combiner whose sums can be had without handing its vectors around."""
+"""Fast forms: what a combiner declares so that its sums can be had without handing its vectors around."""
 
 from typing import NamedTuple
 
@@ -7,6 +7,7 @@ from torch import Tensor
 from cfbeam._numerics.blockwise import joint_mmse, local_mmse, mix
 from cfbeam._numerics.linalg import eye, safe_divide
 from cfbeam.functional.systems import joint_vectors
+from cfbeam.network.setup import Setup
 
 
 class LocalForm(NamedTuple):
@@ -36,10 +37,11 @@ class JointForm(NamedTuple):
     def vectors(self, white: Tensor) -> Tensor:
         return joint_vectors(white, self.amplitude)
 
-    def terms(self, white: Tensor, vectors: bool) -> MMSETerms | None:
-        """None where K > MN, for which the K×K system is the larger one."""
-        if white.shape[-2] > white.shape[-3] * white.shape[-1]:
-            return None
+    def suits(self, setup: Setup) -> bool:
+        """Whether `errors` pays. With K > MN, its K×K system is the larger one."""
+        return setup.ues <= setup.aps * setup.antennas
+
+    def errors(self, white: Tensor, vectors: bool) -> MMSETerms:
         error, Z, v = joint_mmse(white, self.amplitude, vectors)
         if Z is None:
             return MMSETerms(error, None, None)

@@ -14,7 +14,9 @@ class GSLIMMSE(Combiner):
     N×N solve. With clusters, UE k's sum covers the APs that serve it. The output is `[B, ..., M, K, N]`.
     """
 
-    local = whitened = True
+    local = True
+    whitened = True
+    rests_on = "Ξ̄"
     _counts = counts.GSLI
 
     def prepare(self, statistics: Statistics) -> LocalForm | ClusterPriors:
@@ -23,3 +25,7 @@ class GSLIMMSE(Combiner):
         if setup.serving is None:
             return LocalForm(statistics.cast(gsli_prior(xi.sum(-3, keepdim=True) - xi, setup.power)))
         return ClusterPriors.of(xi, setup.power, setup.serving, statistics.dtype)
+
+    def fast_form(self, prepared: LocalForm | ClusterPriors) -> LocalForm | None:
+        """Without clusters, it is L-MMSE with the prior S_m."""
+        return prepared if isinstance(prepared, LocalForm) else None

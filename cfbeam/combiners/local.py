@@ -2,17 +2,23 @@
 
 from torch import Tensor
 
+from cfbeam.channels.base import Channel
 from cfbeam.combiners import counts
-from cfbeam.combiners.base import Combiner, inherits
+from cfbeam.combiners.base import Combiner
 from cfbeam.combiners.forms import LocalForm
 from cfbeam.estimators.statistics import Estimate, Statistics
 from cfbeam.functional.combiners import mr
 from cfbeam.functional.systems import ServedUEs
+from cfbeam.moments import closed_forms
+from cfbeam.moments.moments import Moments
+from cfbeam.network.setup import Setup
 
 
 class MaximumRatio(Combiner):
     """MR: v_mk = ĥ_mk, as `[B, ..., M, K, N]`. With `local=False` the CPU applies it, as a centralised scheme."""
 
+    local = True
+    decoding_on_gains = "equal"
     _counts = counts.NOTHING
 
     def __init__(self, local: bool = True) -> None:
@@ -22,25 +28,35 @@ class MaximumRatio(Combiner):
     def combine(self, csi: Estimate, prepared: None) -> Tensor:
         return mr(csi.h_hat)
 
+    def closed_form(self, setup: Setup, channel: Channel, link: str) -> Moments:
+        """The exact moments under MMSE estimation."""
+        moments = closed_forms.maximum_ratio(setup, channel)
+        return moments if self.local else moments.joined()
+
 
 class LocalMMSE(Combiner):
     """L-MMSE: V_m = (W_m + Ĥ_m P Ĥ_mᴴ)⁻¹ Ĥ_m P, as `[B, ..., M, K, N]`."""
 
-    local = whitened = True
+    local = True
+    whitened = True
     _counts = counts.L_MMSE
 
-    def prepare(self, statistics: Statistics) -> LocalForm | Tensor:
-        power = statistics.cast(statistics.setup.power[..., None, :])
-        return LocalForm(power) if inherits(self, LocalMMSE, "prepare", "combine") else power
+    def prepare(self, statistics: Statistics) -> Tensor:
+        return statistics.cast(statistics.setup.power[..., None, :])
 
-    def combine(self, csi: Estimate, prepared: LocalForm | Tensor) -> Tensor:
-        return (LocalForm(prepared) if isinstance(prepared, Tensor) else prepared).vectors(csi.white)
+    def combine(self, csi: Estimate, prepared: Tensor) -> Tensor:
+        return LocalForm(prepared).vectors(csi.white)
+
+    def fast_form(self, prepared: Tensor) -> LocalForm:
+        """The prior is the data powers."""
+        return LocalForm(prepared)
 
 
 class LocalPartialMMSE(Combiner):
     """LP-MMSE: v_mk = p_k (Σ_l p_l (ĥ_ml ĥ_mlᴴ + C_ml) + σ²I)⁻¹ ĥ_mk over the UEs l that AP m serves."""
 
-    local = whitened = True
+    local = True
+    whitened = True
     _counts = counts.LP_MMSE
     _counts_errors = True
 

@@ -31,7 +31,9 @@ class DistributedOBE(Combiner):
     means of f), so each UE needs M systems of size N² and one of size K.
     """
 
-    local = whitened = True
+    local = True
+    whitened = True
+    rests_on = "the fourth moments"
     _counts = counts.DISTRIBUTED_OBE
     _jointly = True
 

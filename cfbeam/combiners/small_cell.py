@@ -2,10 +2,13 @@
 
 from torch import Tensor
 
+from cfbeam.channels.base import Channel
 from cfbeam.combiners import counts
 from cfbeam.combiners.base import Combiner
 from cfbeam.errors import InputError
 from cfbeam.estimators.statistics import Estimate
+from cfbeam.moments import closed_forms
+from cfbeam.moments.moments import Moments
 from cfbeam.network.gains import small_cell_aps
 from cfbeam.network.setup import Setup
 
@@ -19,6 +22,9 @@ class SmallCell(Combiner):
     """
 
     local = True
+    cellular = True
+    has_no_vectors = True
+    closed_form_needs_rayleigh = True
     _counts = counts.NOTHING
 
     def check_size(self, aps: int, ues: int, antennas: int, pilots: int) -> None:
@@ -28,6 +34,11 @@ class SmallCell(Combiner):
 
     def network(self, setup: Setup) -> Setup:
         return setup.replace(serving=small_cell_aps(setup))
+
+    def closed_form(self, setup: Setup, channel: Channel, link: str) -> Moments:
+        """The exact moments under MMSE estimation, which each link does on its own."""
+        self.check_size(setup.aps, setup.ues, setup.antennas, setup.tau_p)
+        return closed_forms.small_cell(setup, link)
 
     def combine(self, csi: Estimate, prepared: None) -> Tensor:
         raise InputError("small cells have a closed form and no vectors; score them with Simulation")

@@ -11,7 +11,7 @@ from cfbeam._numerics.mmse_sums import mmse_sums
 from cfbeam._numerics.random import Seeds, derive_seed
 from cfbeam._numerics.replay import accumulate
 from cfbeam.combiners import counts
-from cfbeam.combiners.base import Combiner, inherits
+from cfbeam.combiners.base import Combiner
 from cfbeam.combiners.forms import LocalForm
 from cfbeam.errors import AccuracyWarning, check_count
 from cfbeam.estimators.draws import Chunk, Draws
@@ -33,7 +33,9 @@ class TeamForm(Combiner):
     With clusters, the sum for UE k's column covers the APs that serve it. A subclass writes `coupling`.
     """
 
-    local = whitened = True
+    local = True
+    whitened = True
+    rests_on = "Ξ̄"
     _counts = counts.TEAM
 
     def coupling(self, statistics: Statistics) -> Tensor:
@@ -49,11 +51,15 @@ class TeamForm(Combiner):
         else:
             totals = torch.einsum("...mk,...mab->...kab", setup.serving.to(Y.dtype), Y)
             shared = solve(identity + totals, identity[..., None])[..., 0].mT
-        form = statistics.cast(setup.power[..., None, :]), statistics.cast((identity + Y) @ shared[..., None, :, :])
-        return LocalForm(*form) if inherits(self, TeamForm, "prepare", "combine") else form
+        mixing = (identity + Y) @ shared[..., None, :, :]
+        return LocalForm(statistics.cast(setup.power[..., None, :]), statistics.cast(mixing))
 
     def combine(self, csi: Estimate, prepared: tuple[Tensor, Tensor | None]) -> Tensor:
         return LocalForm(*prepared).vectors(csi.white)
+
+    def fast_form(self, prepared: tuple[Tensor, Tensor | None]) -> LocalForm:
+        """L-MMSE, and then a fixed mixture of its columns."""
+        return LocalForm(*prepared)
 
 
 class _Calibration(NamedTuple):
@@ -91,13 +97,13 @@ class TeamMMSE(TeamForm):
 
         # With N near K, a few nearly singular blocks dominate I − Π, and its noise would mix the UEs' columns.
         trust = (1 - _SIGNIFICANCE * safe_divide(noise, abs2(mean))).clamp(min=0)
-        steady = (abs2(statistics.mean).sum(-1) > 0) & (not statistics.random_phase)
+        steady = (abs2(statistics.mean).sum(-1) > 0) & (statistics.phase.coherence > 0)
         # A common turn of one pilot's phases changes nothing, so only fixed LoS paths couple different pilots.
         possible = statistics.coupled[..., None, :, :] | steady.any(-1)[..., None, None]
         Pi = mean * (identity + (1 - identity) * trust * possible)
         unsure = diagonal(noise) > (_NOISY * (1 - diagonal(mean).real)) ** 2
         expect(~(unsure & steady), _TOO_NOISY, AccuracyWarning)
-        if not statistics.independent_error and statistics.pilot_whitener is not None:
+        if not statistics.independent_error and not statistics.perfect:
             warn(AccuracyWarning(_NO_CEILING))
         return solve(identity - Pi, Pi)
 

@@ -6,10 +6,13 @@ import torch
 from torch import Tensor
 
 from cfbeam._numerics.linalg import abs2, safe_divide, safe_sqrt, solve_hermitian
+from cfbeam.channels.base import Channel
 from cfbeam.combiners import counts
 from cfbeam.combiners.base import Combiner
 from cfbeam.errors import InputError
 from cfbeam.estimators.statistics import Estimate, Statistics
+from cfbeam.moments import closed_forms
+from cfbeam.moments.moments import Moments
 from cfbeam.network.clusters import leading_share
 from cfbeam.network.setup import Setup
 
@@ -34,6 +37,7 @@ class FullPilotZF(Combiner):
     """
 
     local = True
+    closed_form_needs_rayleigh = True
     _counts = counts.LOCAL_ZF
 
     def check_size(self, aps: int, ues: int, antennas: int, pilots: int) -> None:
@@ -63,6 +67,13 @@ class FullPilotZF(Combiner):
         Z = h.mT @ prepared.to_pilots
         weak = h * prepared.weak
         return weak + (Z @ solve_hermitian(Z.mH @ Z + prepared.load, prepared.to_ues.mT - Z.mH @ weak.mT)).mT
+
+    def closed_form(self, setup: Setup, channel: Channel, link: str) -> Moments:
+        """The exact moments under MMSE estimation."""
+        pilots = self.nulled(setup)
+        freedom = setup.antennas - pilots.sum(-1, keepdim=True)
+        ues = pilots.to(setup.power.dtype) @ on_pilots(setup).mT
+        return closed_forms.zero_forcing(setup, freedom, ues)
 
 
 class ProtectivePartialZF(FullPilotZF):

@@ -1,4 +1,4 @@
-"""A replayable stream of estimates, in chunks, so that memory does not grow with the number of blocks."""
+"""Estimates drawn from the Gaussian model, in chunks that a backward pass can draw again."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -11,16 +11,12 @@ from cfbeam._numerics.memory import default_chunk
 from cfbeam._numerics.random import NORMAL, UNIFORM, Sampler, Seeds, blocks_first, piece_sizes, to_phasors
 from cfbeam._numerics.replay import can_replay
 from cfbeam._numerics.superposition import superpose
-from cfbeam.channels.base import Channel
 from cfbeam.channels.gaussian import GaussianFading
-from cfbeam.channels.phases import usual_phase
-from cfbeam.channels.vectors import Channels
-from cfbeam.errors import InputError
 from cfbeam.estimators.pilots import linear_estimate
 from cfbeam.estimators.statistics import Estimate, Statistics
 
-Raw = dict[str, Tensor]  # what is drawn, by name, with the blocks on the last axis
-_Reader = Callable[[list[Generator], int], Raw]
+Raw = dict[str, Tensor]  # the random numbers by name, with the blocks on the last axis
+Recipe = dict[str, tuple[Sampler, Sequence[int]]]  # their laws and their shapes for one block of one setup
 
 
 @dataclass(frozen=True)
@@ -30,15 +26,61 @@ class Chunk:
     csi: Estimate
     h: Tensor | None = None
 
+    @property
+    def true_channels(self) -> Tensor:
+        if self.h is None:
+            raise RuntimeError("these blocks were drawn without their true channels")
+        return self.h
+
     @cached_property
     def channel(self) -> Tensor:
         """What the vectors are scored on, whitened."""
         return self.csi.white if self.h is None else self.csi.statistics.whiten(self.h)
 
 
+class _EstimatesAlone:
+    """An MMSE estimate needs no true channel: N Gaussians per AP and pilot, and the LoS phases, make it."""
+
+    def __init__(self, statistics: Statistics) -> None:
+        self.statistics = statistics
+        self.factor = statistics.cast(statistics.white_factor)
+        self.mean = statistics.cast(statistics.white_mean)
+        setup = statistics.setup
+        self.recipe: Recipe = {"normal": (NORMAL, (setup.aps, setup.tau_p, setup.antennas))}
+        if statistics.phase.varies:
+            self.recipe["uniform"] = (UNIFORM, (setup.aps, setup.ues))
+
+    def chunk(self, drawn: Raw) -> Chunk:
+        statistics = self.statistics
+        phasors = to_phasors(statistics.phase.turns(drawn["uniform"])) if "uniform" in drawn else None
+        white = superpose(drawn["normal"], self.factor, statistics.setup.pilots, self.mean, phasors)
+        return Chunk(Estimate(statistics, white=white))
+
+
+class _ChannelsAndEstimates:
+    """The true channels, and the linear estimates from their pilots."""
+
+    def __init__(self, statistics: Statistics) -> None:
+        self.statistics = statistics
+        setup = statistics.setup
+        self.fading = GaussianFading(setup, statistics.phase, statistics.dtype)
+        self.recipe: Recipe = {"normal": (NORMAL, (setup.aps, setup.ues, setup.antennas))}
+        if statistics.phase.varies:
+            self.recipe["uniform"] = (UNIFORM, (setup.aps, setup.ues))
+        if not statistics.perfect:
+            self.recipe["noise"] = (NORMAL, (setup.aps, setup.tau_p, setup.antennas))
+
+    def chunk(self, drawn: Raw) -> Chunk:
+        channels = self.fading.channels(drawn["normal"], drawn.get("uniform"))
+        return Chunk(linear_estimate(self.statistics, channels, None, drawn.get("noise")), channels.h)
+
+
+_Model = _EstimatesAlone | _ChannelsAndEstimates
+
+
 @dataclass(frozen=True)
 class Draws:
-    """Every pass yields the same blocks: from `source` if given, else from the statistics' Gaussian model.
+    """Blocks from the model that `statistics` describe. Every pass yields the same ones.
 
     The generators are called in pieces whose size depends on the network alone, so `chunk` changes no number.
     `true_channels` draws them even where the estimates would do.
@@ -47,7 +89,6 @@ class Draws:
     statistics: Statistics
     blocks: int
     seeds: Seeds
-    source: Channel | None = None
     chunk: int | None = None
     true_channels: bool = False
 
@@ -56,98 +97,61 @@ class Draws:
 
     def chunks(self) -> Iterator[Callable[[], Chunk]]:
         """A function for each chunk. Called a second time, it draws the same blocks again."""
-        setup = self.statistics.setup
-        custom = self.source and type(self.source).stream is not Channel.stream
-        stream_setups = 1 if self.seeds.joint is None else self.seeds.joint.numel()
-        pieces = piece_sizes(self.blocks, stream_setups * setup.los.shape[-3:].numel(), setup.device)
-        chunk = self.chunk or default_chunk(setup.los.numel() * self.statistics.dtype.itemsize // 8, setup.device)
-        generators = self.seeds.generators(setup.device)
-        read, build = self._from_source(pieces, generators) if custom else self._from_model()
-        together = len(pieces) if chunk >= self.blocks else max(chunk // pieces[0], 1)
-        for group in (pieces[first : first + together] for first in range(0, len(pieces), together)):
-            # A source's own stream cannot be wound back, so its draws are kept.
-            states = [generator.get_state() for generator in generators] if can_replay() and not custom else None
-            again = partial(_read_again, read, states, generators[0].device, group) if states else None
-            raw = _read(read, generators, group)
-            for start in range(0, sum(group), chunk):
-                yield partial(_make, build, [raw], again, slice(start, start + chunk))
-
-    def _sampler(self, recipe: dict[str, tuple[Sampler, Sequence[int]]]) -> _Reader:
-        batch = self.statistics.setup.batch_shape
-        return lambda generators, blocks: {
-            name: self.seeds.sample(sampler, generators, batch, *shape, blocks)
-            for name, (sampler, shape) in recipe.items()
-        }
-
-    def _from_model(self) -> tuple[_Reader, Callable[[Raw], Chunk]]:
         statistics = self.statistics
-        M, K, N = self.statistics.setup.los.shape[-3:]
-        turns = {"turns": (UNIFORM, (M, K))} if statistics.random_phase else {}
+        setup = statistics.setup
+        model: _Model
         if statistics.independent_error and not self.true_channels:
-            # The true channel is never needed: N Gaussians per AP and pilot, and the LoS phases, make the estimate.
-            factor = statistics.cast(statistics.white_factor)
-            mean = statistics.cast(statistics.white_mean)
+            model = _EstimatesAlone(statistics)
+        else:
+            model = _ChannelsAndEstimates(statistics)
+        entries = setup.los.numel() * statistics.dtype.itemsize // torch.complex64.itemsize
+        chunk = self.chunk or default_chunk(entries, setup.device)
+        generators = self.seeds.generators(setup.device)
+        for pieces in self._groups_of_pieces(chunk):
+            states = [generator.get_state() for generator in generators] if can_replay() else None
+            raw = self._draw(model.recipe, generators, pieces)
+            again = None if states is None else partial(self._draw_again, model.recipe, states, pieces)
+            for start in range(0, sum(pieces), chunk):
+                yield _PendingChunk(model, raw, again, slice(start, start + chunk))
 
-            def from_pilots(raw: Raw) -> Chunk:
-                phase = to_phasors(blocks_first(raw["turns"], mean)) if turns else None
-                white = superpose(blocks_first(raw["normal"], mean), factor, statistics.setup.pilots, mean, phase)
-                return Chunk(Estimate(statistics, white=white))
-
-            return self._sampler({"normal": (NORMAL, (M, statistics.setup.tau_p, N)), **turns}), from_pilots
-        fade = GaussianFading(statistics.setup, usual_phase(statistics.random_phase), statistics.dtype).channels
-
-        def from_fading(raw: Raw) -> Chunk:
-            given = self._blocks_first(raw)
-            return self._estimated(fade(given["normal"], given.get("turns")), given)
-
-        return self._sampler({"normal": (NORMAL, (M, K, N)), **turns, **self._pilot_noise()}), from_fading
-
-    def _from_source(self, pieces: list[int], generators: list[Generator]) -> tuple[_Reader, Callable[[Raw], Chunk]]:
+    def _groups_of_pieces(self, chunk: int) -> Iterator[list[int]]:
+        """As many pieces at a time as fill a chunk."""
         setup = self.statistics.setup
-        noise = self._sampler(self._pilot_noise())
-        setups = [setup]
-        if self.seeds.joint is None and setup.batch_shape:
-            setups = list(setup.rows(torch.arange(setup.batch_shape.numel(), device=setup.device)))
-        assert self.source is not None
-        pairs = zip(setups, generators, strict=True)
-        sources = [self.source.stream(own, pieces, generator, self.statistics.dtype) for own, generator in pairs]
+        setups_per_stream = 1 if self.seeds.joint is None else self.seeds.joint.numel()
+        pieces = piece_sizes(self.blocks, setups_per_stream * setup.los.shape[-3:].numel(), setup.device)
+        together = len(pieces) if chunk >= self.blocks else max(chunk // pieces[0], 1)
+        for first in range(0, len(pieces), together):
+            yield pieces[first : first + together]
 
-        def read(generators: list[Generator], blocks: int) -> Raw:
-            parts = [next(source) for source in sources]
-            if any(len(part.h) != blocks for part in parts):
-                raise InputError(f"a channel's stream must yield the {blocks} blocks that it is asked for")
-            names = ("h", "phased_los") if parts[0].phased_los is not None else ("h",)
-            raw = {name: torch.stack([getattr(part, name).movedim(0, -1) for part in parts]) for name in names}
-            return {name: x.view(*setup.los.shape, blocks) for name, x in raw.items()} | noise(generators, blocks)
+    def _draw(self, recipe: Recipe, generators: list[Generator], pieces: list[int]) -> Raw:
+        batch = self.statistics.setup.batch_shape
+        parts: dict[str, list[Tensor]] = {name: [] for name in recipe}
+        for blocks in pieces:
+            for name, (sampler, shape) in recipe.items():
+                parts[name].append(self.seeds.sample(sampler, generators, batch, *shape, blocks))
+        return {name: drawn[0] if len(drawn) == 1 else torch.cat(drawn, -1) for name, drawn in parts.items()}
 
-        def build(raw: Raw) -> Chunk:
-            given = self._blocks_first(raw)
-            return self._estimated(Channels(setup, given["h"], given.get("phased_los")), given)
-
-        return read, build
-
-    def _pilot_noise(self) -> dict[str, tuple[Sampler, Sequence[int]]]:
-        setup = self.statistics.setup
-        perfect = self.statistics.pilot_whitener is None
-        return {} if perfect else {"noise": (NORMAL, (setup.aps, setup.tau_p, setup.antennas))}
-
-    def _blocks_first(self, raw: Raw) -> Raw:
-        like = self.statistics.mean.new_empty(0, dtype=self.statistics.dtype)
-        return {name: blocks_first(x, like) for name, x in raw.items()}
-
-    def _estimated(self, channels: Channels, given: Raw) -> Chunk:
-        return Chunk(linear_estimate(self.statistics, channels, None, given.get("noise")), channels.h)
+    def _draw_again(self, recipe: Recipe, states: list[Tensor], pieces: list[int]) -> Raw:
+        generators = self.seeds.generators(self.statistics.setup.device)
+        for generator, state in zip(generators, states, strict=True):
+            generator.set_state(state)
+        return self._draw(recipe, generators, pieces)
 
 
-def _read(read: _Reader, generators: list[Generator], pieces: list[int]) -> Raw:
-    parts = [read(generators, blocks) for blocks in pieces]
-    return parts[0] if len(parts) == 1 else {name: torch.cat([part[name] for part in parts], -1) for name in parts[0]}
+class _PendingChunk:
+    """Makes a chunk when called. If its random numbers can be drawn `again`, it lets go of them after one use."""
 
+    def __init__(self, model: _Model, raw: Raw, again: Callable[[], Raw] | None, blocks: slice) -> None:
+        self.model = model
+        self.raw = raw
+        self.again = again
+        self.blocks = blocks
 
-def _read_again(read: _Reader, states: list[Tensor], device: torch.device, pieces: list[int]) -> Raw:
-    return _read(read, [Generator(device).set_state(state) for state in states], pieces)
-
-
-def _make(build: Callable[[Raw], Chunk], fresh: list[Raw], again: Callable[[], Raw] | None, blocks: slice) -> Chunk:
-    raw = fresh[0] if not again else fresh.pop() if fresh else again()
-    return build({name: x[..., blocks] for name, x in raw.items()})
+    def __call__(self) -> Chunk:
+        raw = self.raw
+        if self.again is not None:
+            raw = raw or self.again()
+            self.raw = {}
+        statistics = self.model.statistics
+        like = statistics.mean.new_empty(0, dtype=statistics.dtype)
+        return self.model.chunk({name: blocks_first(drawn[..., self.blocks], like) for name, drawn in raw.items()})

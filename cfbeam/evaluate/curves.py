@@ -67,21 +67,21 @@ def list_curves(options: EvaluationOptions, networks: Networks, modules: Modules
     kinds = []
     refused: dict[tuple[str, Any], InputError] = {}
     possible: set[tuple[str, Any]] = set()
-    for link, channel, scheme in itertools.product(options.link, channels.items(), options.schemes):
+    for link, channel, scheme in itertools.product(options.link, channels, options.schemes):
         if link == "uplink" and isinstance(modules.get("schemes", scheme), Precoder):
             continue
         found = []
         errors = []
         for choice in asked:
             try:
-                found.append(modules.resolve(choice, scheme, link, channel, networks.points[0]))
+                found.append(modules.resolve(choice, scheme, link, channels[channel], networks.points[0]))
                 possible |= set(choice._asdict().items())
             except InputError as error:
                 errors.append(error)
                 refused |= dict.fromkeys(choice._asdict().items(), error)
         if not found:
             raise errors[0]
-        kinds += [(channel[0], scheme, link, choice) for choice in dict.fromkeys(found)]
+        kinds += [(channel, scheme, link, choice) for choice in dict.fromkeys(found)]
     for setting in refused.keys() - possible:
         raise refused[setting]
     return [Curve(point, *kind) for point in range(len(networks.points)) for kind in kinds]

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cfbeam._commands.assembly.modules import Choice
-from cfbeam.combiners.small_cell import SmallCell
+from cfbeam.combiners.base import is_cellular
 from cfbeam.evaluate.plan import Plan
 from cfbeam.evaluate.study import Curve
 from cfbeam.precoding.base import Precoder
@@ -67,7 +67,7 @@ class Pass:
 def _needs(plan: Plan, curve: Curve) -> Needs:
     scheme = plan.modules.get("schemes", curve.scheme)
     rule = plan.modules.rules(curve.choice)[0] or plan.networks.pilot_rule(plan.networks.points[curve.point])
-    purpose = (plan.pilots_link or curve.link, isinstance(scheme, SmallCell))
+    purpose = (plan.pilots_link or curve.link, is_cellular(scheme))
     used = {("schemes", curve.scheme), *curve.choice._asdict().items()}
     one_by_one = bool(used & plan.one_by_one) or bool(plan.networks.file and plan.networks.file.samples)
     return Needs(

@@ -7,11 +7,13 @@ per AP would undo its interference cancellation.
 import torch
 from torch import Tensor, nn
 
+from cfbeam._declarations import Fact
 from cfbeam._numerics.linalg import abs2, safe_divide, safe_sqrt, solve
 from cfbeam.errors import check_choice
 from cfbeam.moments.moments import Moments
 from cfbeam.network.gains import estimate_gain
 
+IGNORES_WEIGHTS = Fact("_ignores_weights", describes=("forward",))
 _EXPONENTS = {"proportional": 1.0, "sqrt": 0.5, "equal": 0.0}
 SPLITS = (*_EXPONENTS, "estimate")
 
@@ -45,6 +47,11 @@ class DownlinkPower(nn.Module):
 
     def forward(self, moments: Moments, weights: Tensor) -> Tensor:
         raise NotImplementedError
+
+
+def reads_weights(policy: nn.Module) -> bool:
+    """Whether a policy gets the uplink's decoding weights, which cost a solve for each UE."""
+    return bool(policy.fitted) and getattr(policy, "reads_weights", True) and not IGNORES_WEIGHTS.holds(policy)
 
 
 def from_shares(moments: Moments, shares: Tensor) -> Tensor:

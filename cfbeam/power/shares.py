@@ -11,6 +11,7 @@ from cfbeam.errors import InputError, LimitWarning
 from cfbeam.estimators.statistics import Statistics
 from cfbeam.moments.moments import Moments
 from cfbeam.network.plain import call_on_gains
+from cfbeam.network.setup import Setup
 from cfbeam.power.downlink import DownlinkPower, from_shares
 from cfbeam.power.uplink import UplinkPower
 
@@ -56,10 +57,12 @@ class UplinkShares(UplinkPower):
         self.module = module
 
     def forward(self, statistics: Statistics) -> Tensor:
-        setup = statistics.setup
-        return setup.power * _checked(
-            "an uplink power policy", call_on_gains(self.module, setup), setup.power.shape, "..., K"
-        )
+        return self.from_setup(statistics.setup)
+
+    def from_setup(self, setup: Setup) -> Tensor:
+        """The same powers. This declares that they need no statistics, which saves a closed form their cost."""
+        shares = call_on_gains(self.module, setup)
+        return setup.power * _checked("an uplink power policy", shares, setup.power.shape, "..., K")
 
 
 def reads_moments(policy: nn.Module) -> bool:

@@ -5,13 +5,15 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
+from cfbeam._declarations import Fact
 from cfbeam._numerics.checks import has_values, read, require
 from cfbeam._numerics.linalg import safe_divide
 from cfbeam.errors import InputError, check_count
 from cfbeam.estimators.statistics import Statistics
-from cfbeam.moments.moments import Coupling
+from cfbeam.functional.bounds import Coupling
 from cfbeam.network.setup import Setup
 
+FROM_SETUP = Fact("from_setup", describes=("forward",))
 Probe = Callable[[Tensor], Coupling]
 _FLOOR = 1e-9  # of the limit; a UE at exactly 0 would have no combiner, and so no way back
 
@@ -31,7 +33,10 @@ class FractionalPower(UplinkPower):
         self.exponent = exponent
 
     def forward(self, statistics: Statistics) -> Tensor:
-        setup = statistics.setup
+        return self.from_setup(statistics.setup)
+
+    def from_setup(self, setup: Setup) -> Tensor:
+        """The same powers. This declares that they need no statistics, which saves a closed form their cost."""
         gain = (setup.gain * setup.served).sum(-2)
         weight = torch.where(gain > 0, gain, 1) ** self.exponent * (gain > 0)
         return setup.power * safe_divide(weight, weight.amax(-1, keepdim=True))

@@ -5,9 +5,12 @@ import inspect
 import torch
 from torch import Tensor, nn
 
+from cfbeam._declarations import Adapter, Fact
 from cfbeam.errors import InputError
 from cfbeam.functional.arguments import Real, check_vectors
 from cfbeam.functional.precoders import Scaled
+
+CERTIFIED = Fact("certified", describes=("forward",))
 
 
 class Precoder(nn.Module):
@@ -29,11 +32,7 @@ class Precoder(nn.Module):
         raise NotImplementedError
 
 
-class _PlainPrecoder(Precoder):
-    def __init__(self, module: nn.Module) -> None:
-        super().__init__()
-        self.module = module
-
+class _PlainPrecoder(Adapter, Precoder):
     def forward(
         self,
         h: Tensor,
@@ -63,6 +62,12 @@ def as_precoder(module: nn.Module) -> Precoder:
     """
     if not isinstance(module, nn.Module):
         raise InputError(f"a precoder must be an nn.Module instance, not {module!r}")
-    if isinstance(module, Precoder) and "error_cov" in inspect.signature(module.forward).parameters:
+    if isinstance(module, Precoder) and _takes_all_arguments(module):
         return module
     return _PlainPrecoder(module)
+
+
+def _takes_all_arguments(precoder: Precoder) -> bool:
+    parameters = inspect.signature(precoder.forward).parameters
+    kinds = {parameter.kind for parameter in parameters.values()}
+    return "error_cov" in parameters or {inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD} <= kinds

@@ -1,20 +1,28 @@
-"""The SE of any vectors on any channels: the general path."""
+"""The SE of any vectors on any channels, as modules for a pipeline of one's own."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
+from cfbeam._numerics.blockwise import outer_sum
 from cfbeam._numerics.linalg import eye, safe_divide
-from cfbeam._numerics.memory import default_chunk
-from cfbeam._numerics.replay import merged
+from cfbeam._numerics.memory import default_chunk, slab_size
+from cfbeam._numerics.replay import averaged, merged
 from cfbeam.channels.vectors import Channels, check_vectors
 from cfbeam.errors import InputError, check_choice
 from cfbeam.estimators.statistics import Estimate
 from cfbeam.moments.decoding import DECODINGS
 from cfbeam.moments.moments import Moments
 from cfbeam.power.downlink import PowerSplit
+from cfbeam.simulation.fast.frame import Frame
+from cfbeam.simulation.fast.joint_sums import JointSums
+from cfbeam.simulation.fast.local_sums import PairSums, UplinkSums
+from cfbeam.simulation.passes import weighted
+from cfbeam.simulation.plain import PlainTotals, counted_powers
 from cfbeam.simulation.scoring import downlink_coefficients, downlink_se, uplink_se, warn_if_unserved
-from cfbeam.simulation.sums import DependentSums, Frame, JointSums, LocalSums, averaged
 
 
 class _Inputs:
@@ -24,7 +32,7 @@ class _Inputs:
         if isinstance(channels, Estimate):
             statistics = channels.statistics
             h = channels.white
-            if not (statistics.independent_error or (errors_vanish and statistics.pilot_whitener is None)):
+            if not (statistics.independent_error or (errors_vanish and statistics.perfect)):
                 raise InputError("only MMSE estimates of a channel model can stand in for the true channels")
             self.frame = Frame.of(statistics)
         elif isinstance(channels, Channels):
@@ -44,13 +52,34 @@ class _Inputs:
         self.v = v * (scale * setup.served[..., None])
         self.h = h
 
-    def moments(self, sums: Any, weights: Tensor | None = None) -> Moments:
-        chunk = default_chunk(self.h[0].numel(), self.h.device)
-        totals: Any = None
-        v = self.v if weights is None else self.v * weights.to(self.v.dtype)[..., None]
+    def _means(self, totals: Callable[[Tensor, Tensor], Any], v: Tensor, chunk: int) -> Any:
+        sums = None
         for v_part, h_part in zip(v.split(chunk), self.h.split(chunk), strict=True):
-            totals = merged(totals, sums.of(v_part, h_part))
-        return sums.moments(averaged(totals, len(v)))
+            sums = merged(sums, totals(v_part, h_part))
+        return averaged(sums, len(v))
+
+    def moments(self, sums: JointSums | PairSums | UplinkSums, weights: Tensor | None = None) -> Moments:
+        """By the fast route's sums, of the vectors times their `weights`."""
+        v = self.v if weights is None else weighted(self.v, weights.to(self.v.dtype))
+        chunk = default_chunk(self.h[0].numel(), self.h.device)
+        return sums.moments(self._means(sums.of, v, chunk))
+
+    def plain_moments(self, decoding: str) -> Moments:
+        """By the plain route's sums, which hold for dependent APs too."""
+        frame = self.frame
+        counted = counted_powers(frame.setup, decoding)
+        chunk = slab_size(self.h[0, ..., 0].numel() * frame.setup.ues, self.h.device)
+        means = self._means(partial(PlainTotals.of, local=True, counted=counted), self.v, chunk)
+        outer = outer_sum(self.v.to(torch.complex128)) / len(self.v)
+        errors = frame.errors(outer) + torch.zeros_like(means.square)
+        # An analytic error is independent across APs, so it adds to the diagonals alone.
+        diagonals = torch.stack([(errors * power[..., None, :, :]).sum(-1).mT for power in counted])
+        means = means._replace(
+            square=means.square + errors,
+            across=means.across + diagonals.diag_embed(),
+            norm=frame.noise(outer) / frame.setup.noise_power,
+        )
+        return means.moments(frame.setup, counted)
 
 
 class UplinkSE(nn.Module):
@@ -74,15 +103,14 @@ class UplinkSE(nn.Module):
     def forward(self, v: Tensor, channels: Channels | Estimate) -> Tensor:
         """SE `[..., K]` of `v` `[B, ..., M, K, N]`. Given MMSE estimates, their error is averaged analytically."""
         inputs = _Inputs(v, channels)
-        near = self.decoding == "near-lsfd"
-        sums: LocalSums | JointSums
+        frame = inputs.frame
         if self.local:
-            sums = LocalSums(inputs.frame, near)
+            moments = inputs.moments(PairSums(frame) if self.decoding == "near-lsfd" else UplinkSums(frame))
         elif self.decoding == "equal":
-            sums = JointSums(inputs.frame, pairs=False)
+            moments = inputs.moments(JointSums(frame, pairs=False))
         else:
-            sums = DependentSums(inputs.frame, near, near)
-        return uplink_se(inputs.moments(sums), self.decoding)
+            moments = inputs.plain_moments(self.decoding)
+        return uplink_se(moments, self.decoding)
 
 
 class InstantaneousSE(nn.Module):
@@ -113,9 +141,11 @@ class DownlinkSE(nn.Module):
     def forward(self, v: Tensor, channels: Channels | Estimate) -> Tensor:
         """SE `[..., K]` of `v` `[B, ..., M, K, N]`. Given MMSE estimates, their error is averaged analytically."""
         inputs = _Inputs(v, channels)
-        moments = inputs.moments((JointSums if self.centralized else LocalSums)(inputs.frame, pairs=True))
+        joint = JointSums(inputs.frame, pairs=True)
+        moments = inputs.moments(joint if self.centralized else PairSums(inputs.frame))
         coefficients = downlink_coefficients(self.split, "equal", moments, moments)
-        if not self.centralized:
-            moments = inputs.moments(JointSums(inputs.frame, pairs=True), coefficients)
-            coefficients = coefficients.new_ones(moments.residual.shape)
-        return downlink_se(moments, coefficients)
+        if self.centralized:
+            return downlink_se(moments, coefficients)
+        # Nothing says that the APs are independent, so the precoders are measured as a whole.
+        moments = inputs.moments(joint, coefficients)
+        return downlink_se(moments, coefficients.new_ones(moments.residual.shape))

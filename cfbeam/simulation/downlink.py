@@ -1,34 +1,74 @@
 """Sums over the blocks for given precoders on true channels, from which both downlink bounds follow."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from cfbeam._numerics.linalg import abs2
-from cfbeam.functional.efficiency import split_gains
+from cfbeam._numerics.replay import Peak
+from cfbeam.estimators.statistics import Estimate
+from cfbeam.functional.bounds import Coupling
+from cfbeam.functional.efficiency import ap_power, spectral_efficiency, split_gains
+from cfbeam.network.setup import Setup
+from cfbeam.precoding.base import CERTIFIED
+from cfbeam.simulation.scoring import Score, finite
 
 
-class DownlinkTotals(NamedTuple):
-    """With the noise at 1."""
+class LinkTotals(NamedTuple):
+    """Sums for vectors g that carry their weights or powers, on channels over the noise."""
 
-    own: Tensor  # h_kᴴg_k
-    square: Tensor  # its squared size
-    interference: Tensor  # Σ_{l≠k} |h_kᴴg_l|²
-    rate: Tensor  # ln(1 + SINR_k)
-    radiated: Tensor  # ‖g_mk‖²
-    peak_gap: Tensor | None = None
-    peak_load: Tensor | None = None  # of a user's precoder, before it was scaled back
+    own: Tensor  # g_kᴴh_k  [..., K]
+    own_square: Tensor  # its squared size
+    others: Tensor  # |g_kᴴh_l|² with a zero diagonal  [..., K, K]
+    rate: Tensor  # ln(1 + SINR_k) on the downlink  [..., K]
+    radiated: Tensor  # ‖g_mk‖²  [..., M, K]
 
     @staticmethod
-    def of(G: Tensor, h: Tensor) -> "DownlinkTotals":
+    def of(G: Tensor, h: Tensor) -> "LinkTotals":
         own, others = split_gains(G, h)
         signal = abs2(own)
-        interference = others.sum(-2)
-        rate = (signal / (interference + 1)).log1p()
-        return DownlinkTotals(own.sum(0), signal.sum(0), interference.sum(0), rate.sum(0), abs2(G).sum(-1).sum(0))
+        energy = abs2(G).sum(-1)
+        rate = Coupling(signal, others, energy.sum(-2)).downlink_sinr(1.0).log1p()
+        return LinkTotals(own.sum(0), signal.sum(0), others.sum(0), rate.sum(0), energy.sum(0))
 
-    def sinr(self, bound: str) -> Tensor:
-        """From the means. For the instantaneous bound it is the constant SINR that has the same rate."""
-        if bound == "instantaneous":
-            return self.rate.expm1()
-        return abs2(self.own) / ((self.square - abs2(self.own)).clamp(min=0) + self.interference + 1)
+    def coupling(self) -> Coupling:
+        """The scalar links of the UatF bounds, from the means."""
+        signal = abs2(self.own)
+        spread = (self.own_square - signal).clamp(min=0)
+        return Coupling(signal, self.others + spread.diag_embed(), self.radiated.sum(-2))
+
+    def downlink_se(self, bound: str, setup: Setup, source: str = "combiner") -> Tensor:
+        """From the means. The instantaneous bound is that of the constant SINR which has the same rate."""
+        sinr = self.rate.expm1() if bound == "instantaneous" else self.coupling().downlink_sinr(1.0)
+        return finite(spectral_efficiency(sinr, setup.prelog), source)
+
+
+class PrecoderTotals(NamedTuple):
+    """The same for a precoder, which is designed on the estimates and scored on the true channels."""
+
+    links: LinkTotals
+    load: Peak  # the share of an AP's limit that it asked for, before it was scaled back
+    gap: Peak  # 0 unless it certifies its result
+
+    @staticmethod
+    def of(precoder: Any, csi: Estimate, h: Tensor) -> "PrecoderTotals":
+        setup = csi.setup
+        known = {"error_cov": None if csi.statistics.perfect else csi.error_cov, "serving": setup.serving}
+        if CERTIFIED.holds(precoder):
+            G, gap = precoder.certified(csi.h_hat, setup.ap_limits, **known)
+        else:
+            G = precoder(csi.h_hat, setup.ap_limits, **known)
+            gap = torch.zeros_like(h[..., 0, 0, 0].real)
+        load = (ap_power(G) / setup.ap_limits).amax(-1)
+        within_limits = G * load.clamp(min=1).rsqrt()[..., None, None, None]
+        return PrecoderTotals(LinkTotals.of(within_limits, h), Peak(load.detach().amax(0)), Peak(gap.amax(0)))
+
+    def score(self, precoder: Any, bound: str | None, setup: Setup) -> Score:
+        """From the means."""
+        return Score(
+            downlink=self.links.downlink_se(bound or "instantaneous", setup, "precoder"),
+            radiated=self.links.radiated,
+            gap=self.gap.value if CERTIFIED.holds(precoder) else None,
+            load=self.load.value,
+        )

@@ -1,6 +1,6 @@
 """What `Simulation` returns."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -27,13 +27,50 @@ class Outcome(_Fields):
         double: for each setup of the flattened batch, whether it ran in complex128.
         gap: for `OLP`, the largest gap of each setup's blocks, `[...]`.
         load: for a precoder, the largest share of a limit that it asked for, `[...]`. Above 1, it was scaled back.
+        route: how it was scored: `closed-form`, `fast`, `gaussian` or `plain`.
+        route_reason: why the route was not a faster one, or None.
     """
 
-    radiated: Tensor | None = None
-    double: tuple[bool, ...] = ()
-    gap: Tensor | None = None
-    load: Tensor | None = None
-    _watch: Stopwatch | None = None
+    radiated: Tensor | None
+    double: tuple[bool, ...]
+    gap: Tensor | None
+    load: Tensor | None
+    route: str | None
+    route_reason: str | None
+    _watch: Stopwatch | None
+
+    def __new__(
+        cls,
+        se: dict[str, Tensor],
+        power: Tensor,
+        ap_power: Tensor | None,
+        dtype: torch.dtype,
+        *,
+        radiated: Tensor | None = None,
+        double: tuple[bool, ...] = (),
+        gap: Tensor | None = None,
+        load: Tensor | None = None,
+        route: str | None = None,
+        route_reason: str | None = None,
+        _watch: Stopwatch | None = None,
+    ) -> Self:
+        outcome = super().__new__(cls, se, power, ap_power, dtype)
+        outcome.radiated = radiated
+        outcome.double = double
+        outcome.gap = gap
+        outcome.load = load
+        outcome.route = route
+        outcome.route_reason = route_reason
+        outcome._watch = _watch
+        return outcome
+
+    @classmethod
+    def _make(cls, iterable: Any) -> Self:  # type: ignore[override]
+        return cls(*iterable)
+
+    def _replace(self, **changes: Any) -> Self:  # type: ignore[override]
+        """A copy with some attributes changed, and all the others kept."""
+        return type(self)(**self._asdict() | vars(self) | changes)
 
     @property
     def seconds(self) -> float:

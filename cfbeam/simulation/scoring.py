@@ -1,36 +1,18 @@
 """From moments to SE on either link. Every route and the general path end here."""
 
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from cfbeam._numerics.checks import expect, require
-from cfbeam.channels.base import Channel
 from cfbeam.errors import InputError, UnservedWarning, WeakSignalWarning
-from cfbeam.estimators.base import Estimator
 from cfbeam.moments.decoding import decoding_weights, uplink_sinr
 from cfbeam.moments.moments import Moments
 from cfbeam.network.gains import MOSTLY, faint_ues
 from cfbeam.network.setup import Setup
-from cfbeam.power.downlink import within_limits
+from cfbeam.power.downlink import reads_weights, within_limits
 
 FAINT = "nearly every UE is far below the noise, so the SE is near 0. Check the units, the powers and the positions"
-
-
-@dataclass(frozen=True)
-class Settings:
-    """A `Simulation`'s arguments, as its stages need them."""
-
-    channel: Channel
-    estimator: Estimator
-    blocks: int
-    chunk: int | None
-    links: tuple[str, ...]
-    decoding: str
-    bound: str
-    downlink_bound: str | None
-    downlink_power: Any
 
 
 class Score(NamedTuple):
@@ -59,7 +41,10 @@ def finite(se: Tensor, source: str = "combiner") -> Tensor:
 
 
 def uplink_se(moments: Moments, decoding: str) -> Tensor:
-    sinr = uplink_sinr(moments, decoding_weights(moments, decoding)) if moments.rate is None else moments.rate.expm1()
+    if moments.rate is None:
+        sinr = uplink_sinr(moments, decoding_weights(moments, decoding))
+    else:
+        sinr = moments.rate.expm1()
     return finite(moments.spectral_efficiency(sinr))
 
 
@@ -69,7 +54,7 @@ def downlink_se(moments: Moments, coefficients: Tensor) -> Tensor:
 
 def downlink_coefficients(policy: Any, decoding: str, moments: Moments, fit: Moments) -> Tensor:
     """What `policy` makes of `fit`, within the limits on `moments`."""
-    weights = decoding_weights(fit, decoding if policy.fitted and getattr(policy, "reads_weights", True) else "equal")
+    weights = decoding_weights(fit, decoding if reads_weights(policy) else "equal")
     coefficients = policy(fit, weights)
     what = "a downlink power policy"
     if not isinstance(coefficients, Tensor) or coefficients.shape != weights.shape:

@@ -1,48 +1,60 @@
-"""From a setup to SE in one call: statistics → uplink powers → a route to each scheme's score."""
+"""From a setup to SE in one call: a route for each scheme, then its uplink powers, then its score."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from cfbeam._numerics.checks import deferred, expect
 from cfbeam._numerics.random import Generators, Seeds
 from cfbeam._numerics.stopwatch import Stopwatch
-from cfbeam.channels.base import Channel
+from cfbeam.channels.base import as_channel
 from cfbeam.channels.vectors import check_dtype
-from cfbeam.combiners.base import as_combiner
-from cfbeam.combiners.small_cell import SmallCell
+from cfbeam.combiners.base import Combiner, as_combiner
 from cfbeam.errors import InputError, LimitWarning, check_choice, check_count
-from cfbeam.estimators.base import Estimator
-from cfbeam.estimators.linear import MMSEEstimator, PerfectEstimator
+from cfbeam.estimators.base import as_estimator
+from cfbeam.estimators.linear import MMSEEstimator
 from cfbeam.estimators.statistics import Statistics
 from cfbeam.moments.decoding import DECODINGS
 from cfbeam.network.setup import Setup
 from cfbeam.power.downlink import PowerSplit
 from cfbeam.power.shares import as_downlink_power
-from cfbeam.power.uplink import OptimizedPower, checked_power
+from cfbeam.power.uplink import FROM_SETUP, OptimizedPower, checked_power
 from cfbeam.precoding.base import Precoder, as_precoder
+from cfbeam.simulation.assumptions import check_instantaneous, state_assumptions
+from cfbeam.simulation.exact import ExactRoute
+from cfbeam.simulation.fast.route import FastRoute
 from cfbeam.simulation.outcome import Outcome
-from cfbeam.simulation.routes import Entry, Exact, MonteCarlo, Precoding, Route
-from cfbeam.simulation.scoring import Settings, warn_if_faint, warn_if_unserved
+from cfbeam.simulation.plain import PlainRoute
+from cfbeam.simulation.route import Entry, Route
+from cfbeam.simulation.scoring import warn_if_faint, warn_if_unserved
+from cfbeam.simulation.selector import EXACT, FAST, GAUSSIAN, PLAIN, choose_route, fits_fast
+from cfbeam.simulation.settings import Settings
 
 LINKS = ("uplink", "downlink")
 BOUNDS = ("uatf", "instantaneous")
 MOMENTS = ("monte-carlo", "closed-form")
 OVER_LIMIT = 1 + 1e-4  # the load from which a precoder counts as scaled back
 SCALED_BACK = "a precoder broke an AP's limit and was scaled back; Outcome.load says by how much"
+_ROUTES: dict[str, type[Route]] = {EXACT: ExactRoute, FAST: FastRoute, GAUSSIAN: FastRoute, PLAIN: PlainRoute}
 
 
 class Simulation(nn.Module):
     """The SE of combiners and precoders on a setup or a batch, with gradients.
 
-    Blocks run in chunks, which a backward pass draws again, so memory does not grow with `blocks`. Schemes see the
-    setup divided by its noise power.
+    It runs channel → estimator → combiner or precoder → power → SE, where SE_k = prelog · log₂(1 + SINR_k) and
+    `UplinkSE` and `DownlinkSE` give the SINRs. Each stage may be a module of your own, and sees the setup divided by
+    its noise power. The plain route calls every `forward`. Modules that declare enough get a faster one, and
+    `Outcome.route` says which.
+
+    Blocks run in chunks, so memory does not grow with `blocks`. Only under a gradient does the plain route keep its
+    draws.
 
     Args:
-        channel: the fading.
-        estimator: `MMSEEstimator` if None.
+        channel: a `Channel`, or any module whose `forward(setup, blocks)` returns h `[B, ..., M, K, N]`.
+        estimator: an `Estimator`, or any module whose `forward(channels)` returns ĥ; `MMSEEstimator` if None.
         blocks: coherence blocks per setup.
         links: any of `uplink` and `downlink`. A precoder has the downlink only.
         decoding: for local combiners, `lsfd`, `near-lsfd` or `equal`.
@@ -55,13 +67,24 @@ class Simulation(nn.Module):
         moments: `monte-carlo`, or `closed-form` for the combiners that have one.
         downlink_bound: `uatf` or `instantaneous`; if None, the first for combiners and the second for precoders.
         prelog: the pre-log factor, in place of the setup's.
+        plain: whether to take the plain route whatever the modules declare.
+
+    Example:
+        >>> import cfbeam
+        >>> setups = cfbeam.Scenario.paper(aps=8, ues=4).sample(setups=3)
+        >>> simulation = cfbeam.Simulation(cfbeam.RicianChannel(), blocks=100)
+        >>> outcome = simulation(setups, cfbeam.GSLIMMSE())
+        >>> outcome.se["uplink"].shape, outcome.route
+        (torch.Size([3, 4]), 'fast')
     """
+
+    plain = False  # for pickles from before it was an argument
 
     def __init__(
         self,
-        channel: Channel,
+        channel: nn.Module,
         *,
-        estimator: Estimator | None = None,
+        estimator: nn.Module | None = None,
         blocks: int = 1000,
         links: Sequence[str] = LINKS,
         decoding: str = "lsfd",
@@ -73,10 +96,11 @@ class Simulation(nn.Module):
         moments: str = "monte-carlo",
         downlink_bound: str | None = None,
         prelog: float | None = None,
+        plain: bool = False,
     ) -> None:
         super().__init__()
         self.channel = channel
-        self.estimator = estimator or MMSEEstimator()
+        self.estimator = MMSEEstimator() if estimator is None else estimator
         self.uplink_power = uplink_power
         self.downlink_power = PowerSplit() if downlink_power is None else downlink_power
         self.blocks = blocks
@@ -87,6 +111,7 @@ class Simulation(nn.Module):
         self.moments = moments
         self.downlink_bound = downlink_bound
         self.prelog = prelog
+        self.plain = plain
         self.links = (links,) if isinstance(links, str) else tuple(links)
         check_count("blocks", blocks)
         check_count("chunk", 1 if chunk is None else chunk)
@@ -98,8 +123,9 @@ class Simulation(nn.Module):
         for link in self.links:
             check_choice("link", link, LINKS)
         check_prelog(prelog)
+        settings = self.settings()
         if bound == "instantaneous":
-            check_instantaneous(channel, self.estimator)
+            check_instantaneous(settings.channel, settings.estimator)
 
     def forward(self, setup: Setup, combiner: nn.Module, generator: Generators = None) -> Outcome:
         """The outcome of one scheme: a `Combiner`, a `Precoder`, or any module whose `forward(csi)` returns v.
@@ -109,83 +135,100 @@ class Simulation(nn.Module):
         return self.compare(setup, [combiner], generator)[0]
 
     def compare(self, setup: Setup, combiners: Sequence[nn.Module], generator: Generators = None) -> list[Outcome]:
-        """The outcomes of several schemes on the same draws. None depends on which others are listed."""
-        if not isinstance(setup, Setup):
-            raise InputError(f"Simulation takes a Setup, not a {type(setup).__name__}; Setup.stack makes one of a list")
-        entries = [
-            Entry(as_precoder(x) if isinstance(x, Precoder) else as_combiner(x), Stopwatch(setup.device))
-            for x in combiners
-        ]
-        kinds = [self._route(entry.module) for entry in entries]
+        """The outcomes of several schemes. None depends on which others are listed.
+
+        They get the same draws, unless only some of them are on the plain route.
+        """
+        schemes = [as_scheme(module) for module in combiners]
         outcomes: dict[int, Outcome] = {}
         with deferred():
-            seeds = Seeds((0,)) if set(kinds) == {Exact} else Seeds.drawn(generator, setup.batch_shape)
-            statistics = self._statistics(setup, on_demand=set(kinds) == {Exact})
-            for kind in dict.fromkeys(kinds):
-                places = [at for at, own in enumerate(kinds) if own is kind]
-                found = self._run(kind(self._settings(), seeds), statistics, [entries[at] for at in places])
-                outcomes.update(zip(places, found, strict=True))
-        return [outcomes[at] for at in range(len(entries))]
+            run = _Run(self, setup, generator)
+            selections = [choose_route(run.settings, scheme, run.statistics) for scheme in schemes]
+            together: dict[tuple[type[Route], bool], list[int]] = {}
+            for place, (scheme, selection) in enumerate(zip(schemes, selections, strict=True)):
+                together.setdefault((_ROUTES[selection.route], isinstance(scheme, Precoder)), []).append(place)
+            for (kind, _), places in together.items():
+                found = run.outcomes(kind, [schemes[place] for place in places])
+                for place, outcome in zip(places, found, strict=True):
+                    route, reason = selections[place]
+                    outcomes[place] = outcome._replace(route=route, route_reason=reason)
+        return [outcomes[place] for place in range(len(schemes))]
 
-    def _settings(self) -> Settings:
-        policy = as_downlink_power(self.downlink_power)
+    def settings(self) -> Settings:
+        """The arguments as they are now, with each module in the form that its stage calls."""
         return Settings(
-            self.channel,
-            self.estimator,
-            self.blocks,
-            self.chunk,
-            self.links,
-            self.decoding,
-            self.bound,
-            self.downlink_bound,
-            policy,
+            channel=as_channel(self.channel),
+            estimator=as_estimator(self.estimator),
+            blocks=self.blocks,
+            chunk=self.chunk,
+            links=self.links,
+            decoding=self.decoding,
+            bound=self.bound,
+            moments=self.moments,
+            downlink_bound=self.downlink_bound,
+            downlink_power=as_downlink_power(self.downlink_power),
+            plain=self.plain,
         )
 
-    def _route(self, scheme: nn.Module) -> type[Route]:
-        if isinstance(scheme, Precoder):
-            if "downlink" not in self.links or self.moments == "closed-form":
-                raise InputError("a precoder is for the downlink only, and has no closed form")
-            return Precoding
-        if isinstance(scheme, SmallCell):
-            return Exact
-        uplink_bound = self.bound if "uplink" in self.links and not scheme.local else None
-        if self.moments == "closed-form" and "instantaneous" in (
-            uplink_bound,
-            "downlink" in self.links and self.downlink_bound,
-        ):
-            raise InputError("the instantaneous bounds have no closed form")
-        return Exact if self.moments == "closed-form" else MonteCarlo
 
-    def _statistics(self, setup: Setup, on_demand: bool) -> Statistics:
-        setup = setup.normalized() if self.prelog is None else setup.normalized().replace(fixed_prelog=self.prelog)
-        compute = partial(self.estimator.statistics, setup, self.channel, self.dtype)
-        if on_demand:
-            setup.check()
-            safe = self.channel.restrict(setup).with_pilots_in_range()
-            statistics = Statistics.on_demand(
-                compute, setup=safe, random_phase=self.channel.random_phase, dtype=self.dtype
-            )
-        else:
-            statistics = compute()
-        warn_if_unserved(setup)
-        for link in self.links:
-            warn_if_faint(setup, link)
-        return statistics
+class _Run:
+    """One call of `compare`. Its statistics and seeds are made when a route first needs them."""
 
-    def _run(self, route: Route, statistics: Statistics, entries: list[Entry]) -> list[Outcome]:
+    def __init__(self, simulation: Simulation, setup: Setup, generator: Generators) -> None:
+        if not isinstance(setup, Setup):
+            raise InputError(f"Simulation takes a Setup, not a {type(setup).__name__}; Setup.stack makes one of a list")
+        self.settings = simulation.settings()
+        self.dtype = simulation.dtype
+        self.uplink_power = simulation.uplink_power
+        self.generator = generator
+        self.setup = setup.normalized()
+        if simulation.prelog is not None:
+            self.setup = self.setup.replace(fixed_prelog=simulation.prelog)
+        self._statistics: Statistics | None = None
+
+    def statistics(self) -> Statistics:
+        if self._statistics is None:
+            self._statistics = self.settings.estimator.statistics(self.setup, self.settings.channel, self.dtype)
+        return self._statistics
+
+    @cached_property
+    def seeds(self) -> Seeds:
+        return Seeds.drawn(self.generator, self.setup.batch_shape)
+
+    def outcomes(self, kind: type[Route], schemes: Sequence[Combiner | Precoder]) -> list[Outcome]:
         """Set the uplink powers, which an optimiser does for each scheme on its own, and score."""
-        policy = None if isinstance(route, Precoding) else self.uplink_power
-        setup = statistics.setup
-        if not isinstance(policy, OptimizedPower):
-            if policy is not None:
-                statistics = statistics.with_power(checked_power(policy(statistics), setup))
-            return _outcomes(route, statistics, entries)
+        route = self._route(kind)
+        self._warn(schemes)
+        entries = [Entry(scheme, Stopwatch(self.setup.device)) for scheme in schemes]
+        policy: Any = self.uplink_power
+        if policy is None or isinstance(schemes[0], Precoder):
+            return _scored(route, entries)
+        if isinstance(policy, OptimizedPower):
+            return [_scored(_optimized(route, policy, entry), [entry])[0] for entry in entries]
+        power = policy.from_setup(route.setup) if FROM_SETUP.holds(policy) else policy(self.statistics())
+        return _scored(route.with_power(checked_power(power, route.setup)), entries)
 
-        def optimized(entry: Entry) -> Tensor:
-            with entry.watch.running():
-                return policy(setup.power, lambda power: route.probe(statistics.with_power(power), entry))
+    def _route(self, kind: type[Route]) -> Route:
+        settings = self.settings
+        if kind is ExactRoute:
+            self.setup.check()
+            network = settings.channel.restrict(self.setup).with_pilots_in_range()
+            return ExactRoute(settings, network, double=self.dtype == torch.complex128)
+        if kind is FastRoute:
+            return FastRoute(settings, self.setup, self.statistics(), self.seeds)
+        return PlainRoute(settings, self.setup, self.statistics(), self.seeds, fits_fast(settings))
 
-        return [_outcomes(route, statistics.with_power(optimized(entry)), [entry])[0] for entry in entries]
+    def _warn(self, schemes: Sequence[Combiner | Precoder]) -> None:
+        warn_if_unserved(self.setup)
+        for link in self.settings.links:
+            warn_if_faint(self.setup, link)
+        for scheme in schemes:
+            if isinstance(scheme, Combiner):
+                state_assumptions(self.settings, scheme)
+
+
+def as_scheme(module: nn.Module) -> Combiner | Precoder:
+    return as_precoder(module) if isinstance(module, Precoder) else as_combiner(module)
 
 
 def check_prelog(prelog: float | None) -> None:
@@ -193,28 +236,30 @@ def check_prelog(prelog: float | None) -> None:
         raise InputError(f"prelog must be above 0 and at most 1, not {prelog}")
 
 
-def check_instantaneous(channel: Channel, estimator: Estimator) -> None:
-    if not ((isinstance(estimator, MMSEEstimator) and channel.from_model) or isinstance(estimator, PerfectEstimator)):
-        raise InputError(
-            "the instantaneous bound needs an estimation error that is independent of the estimate: "
-            "use the perfect estimator, or the mmse estimator with a channel model"
-        )
+def _optimized(route: Route, policy: OptimizedPower, entry: Entry) -> Route:
+    """`route` at the powers that are best for one scheme."""
+    untimed = Entry(entry.module, Stopwatch(route.setup.device))  # the whole search is timed below
+    with entry.watch.running():
+        power = policy(route.setup.power, lambda tried: route.with_power(tried).probe(untimed))
+    return route.with_power(checked_power(power, route.setup))
 
 
-def _outcomes(route: Route, statistics: Statistics, entries: list[Entry]) -> list[Outcome]:
+def _scored(route: Route, entries: Sequence[Entry]) -> list[Outcome]:
     outcomes = []
-    for entry, score, double in zip(entries, *route.score(statistics, entries), strict=True):
-        se = {link: x for link in LINKS if (x := getattr(score, link)) is not None}
-        ap_power = None if score.radiated is None else score.radiated.sum(-1)
-        outcome = Outcome(se, statistics.setup.power, ap_power, torch.complex128 if any(double) else torch.complex64)
-        vars(outcome).update(
-            radiated=score.radiated, double=tuple(double), gap=score.gap, load=score.load, _watch=entry.watch
-        )
+    for entry, score, double in zip(entries, *route.score(entries), strict=True):
         if score.load is not None:
-            expect(
-                ~(score.load > OVER_LIMIT),
-                SCALED_BACK,
-                LimitWarning,
-            )
+            expect(~(score.load > OVER_LIMIT), SCALED_BACK, LimitWarning)
+        per_link = {"uplink": score.uplink, "downlink": score.downlink}
+        outcome = Outcome(
+            se={link: se for link, se in per_link.items() if se is not None},
+            power=route.setup.power,
+            ap_power=None if score.radiated is None else score.radiated.sum(-1),
+            dtype=torch.complex128 if any(double) else torch.complex64,
+            radiated=score.radiated,
+            double=tuple(double),
+            gap=score.gap,
+            load=score.load,
+            _watch=entry.watch,
+        )
         outcomes.append(outcome)
     return outcomes

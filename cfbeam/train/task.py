@@ -19,7 +19,7 @@ from cfbeam._numerics.checks import collected_warnings, deferred
 from cfbeam._numerics.memory import default_chunk
 from cfbeam._numerics.random import derive_seed
 from cfbeam.channels.sampled import SampledChannel
-from cfbeam.combiners.small_cell import SmallCell
+from cfbeam.combiners.base import is_cellular
 from cfbeam.errors import InputError, PrecisionWarning
 from cfbeam.learning.checkpoint import load_model
 from cfbeam.simulation.simulation import check_prelog
@@ -94,7 +94,7 @@ class Task:
                     system.choice,
                     system.scheme,
                     self.options.link,
-                    (name, self.networks.channel(name)),
+                    self.networks.channel(name),
                     self.networks.points[0],
                 )
 
@@ -120,8 +120,8 @@ class Task:
         assert link
         channel = drop.channel(name)
         scheme = modules.get("schemes", system.scheme)
-        choice = modules.resolve(system.choice, system.scheme, link, (name, channel), point)
-        setup = drop.setup(name, *modules.rules(choice), link, isinstance(scheme, SmallCell))
+        choice = modules.resolve(system.choice, system.scheme, link, channel, point)
+        setup = drop.setup(name, *modules.rules(choice), link, is_cellular(scheme))
         soft = stream == "training" and ROLES[self.role] in ("pilot_assignment", "clustering")
         if isinstance(channel, SampledChannel) and stream == "training":
             channel.samples = channel.samples[

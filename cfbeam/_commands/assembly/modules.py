@@ -8,17 +8,17 @@ from torch import nn
 
 from cfbeam._commands.catalog import slots
 from cfbeam._commands.catalog.fingerprint import fingerprint
-from cfbeam._commands.options.common import SNAPSHOTS, Options
+from cfbeam._commands.options.common import Options
 from cfbeam.channels.base import Channel
-from cfbeam.combiners.base import as_combiner
-from cfbeam.combiners.local import MaximumRatio
-from cfbeam.combiners.small_cell import SmallCell
+from cfbeam.combiners.base import NO_VECTORS
 from cfbeam.errors import InputError
-from cfbeam.moments.closed_forms import closed_form
 from cfbeam.network.scenario import Scenario
+from cfbeam.power.downlink import reads_weights
 from cfbeam.power.uplink import OptimizedPower
 from cfbeam.precoding.base import Precoder
-from cfbeam.simulation.simulation import Simulation, check_instantaneous
+from cfbeam.simulation.assumptions import check_instantaneous
+from cfbeam.simulation.selector import check_closed_form
+from cfbeam.simulation.simulation import Simulation, as_scheme
 
 
 class Choice(NamedTuple):
@@ -72,48 +72,57 @@ class Modules:
                 found[name if slot == "schemes" else slot if only else f"{slot} {name}"] = fingerprint(module)
         return found
 
-    def resolve(self, asked: Choice, name: str, link: str, channel: tuple[str, Channel], point: Scenario) -> Choice:
+    def resolve(self, asked: Choice, name: str, link: str, channel: Channel, point: Scenario) -> Choice:
         """`asked` for the scheme `name` on one link: with its defaults filled in, and None for what does not apply.
 
         Raises an `InputError` if the combination is impossible.
         """
-        scheme = self.get("schemes", name)
-        uplink = link == "uplink"
-        if channel[0] == SNAPSHOTS and asked.estimator not in ("mmse", "perfect"):
-            raise InputError(f"snapshots are known channels, so --estimator {asked.estimator} has nothing to estimate")
-        asked = asked._replace(estimator="perfect") if channel[0] == SNAPSHOTS else asked
-        network = Choice(asked.estimator, pilot_assignment=asked.pilot_assignment, clustering=asked.clustering)
+        scheme = as_scheme(self.get("schemes", name))
+        choice = Choice(
+            estimator=_estimator_for(channel, asked.estimator),
+            pilot_assignment=asked.pilot_assignment,
+            clustering=asked.clustering,
+        )
         if isinstance(scheme, Precoder):
-            return network._replace(downlink_bound=asked.downlink_bound or "instantaneous")
-        estimator = self.get("estimator", asked.estimator)
-        local = as_combiner(scheme).local
-        downlink_power = None if uplink else asked.downlink_power or point.downlink_split
-        choice = network._replace(uplink_power=asked.uplink_power or "full", downlink_power=downlink_power)
-        if isinstance(scheme, SmallCell):
-            closed_form(scheme, channel[1], estimator, name)
-            return choice._replace(clustering=None)
-        policy = self.get("downlink_power", downlink_power)
-        decodes = uplink or (policy.fitted and getattr(policy, "reads_weights", True))
-        if local and (decodes or isinstance(self.get("uplink_power", choice.uplink_power), OptimizedPower)):
-            choice = choice._replace(
-                decoding=asked.decoding
-                or ("equal" if point.gains_only and isinstance(scheme, MaximumRatio) else "lsfd")
-            )
-        choice = choice._replace(bound=asked.bound or "uatf") if uplink and not local else choice
-        choice = choice if uplink else choice._replace(downlink_bound=asked.downlink_bound or "uatf")
+            return choice._replace(downlink_bound=asked.downlink_bound or "instantaneous")
+        choice = choice._replace(uplink_power=asked.uplink_power or "full")
+        if link == "downlink":
+            choice = choice._replace(downlink_power=asked.downlink_power or point.downlink_split)
+        if scheme.cellular:
+            choice = choice._replace(clustering=None)
+        if NO_VECTORS.holds(scheme):
+            self._check_closed_form(choice, name, link, channel, point)
+            return choice
+
+        if scheme.local and self._decodes(choice, link):
+            usual = scheme.decoding_on_gains if point.gains_only else "lsfd"
+            choice = choice._replace(decoding=asked.decoding or usual)
+        if link == "downlink":
+            choice = choice._replace(downlink_bound=asked.downlink_bound or "uatf")
+        elif not scheme.local:
+            choice = choice._replace(bound=asked.bound or "uatf")
         if choice.bound == "instantaneous":
-            check_instantaneous(channel[1], estimator)
+            check_instantaneous(channel, self.get("estimator", choice.estimator))
         try:
-            if "instantaneous" in (choice.bound, choice.downlink_bound):
-                raise InputError(f"{name} has no closed form for the instantaneous bound")
-            closed_form(scheme, channel[1], estimator, name)
-            if point.spatial_correlation and not isinstance(scheme, MaximumRatio) and not self.options.setup_file:
-                raise InputError(f"{name} has no closed form under correlated fading; add --spatial-correlation false")
+            self._check_closed_form(choice, name, link, channel, point)
         except InputError:
             if asked.moments == "closed-form":
                 raise
             return choice._replace(moments="monte-carlo")
         return choice._replace(moments=asked.moments or ("closed-form" if point.gains_only else "monte-carlo"))
+
+    def _decodes(self, choice: Choice, link: str) -> bool:
+        """Whether a local scheme's decoding weights matter. On the downlink they reach it through a power policy."""
+        if link == "uplink" or reads_weights(self.get("downlink_power", choice.downlink_power)):
+            return True
+        return isinstance(self.get("uplink_power", choice.uplink_power), OptimizedPower)
+
+    def _check_closed_form(self, choice: Choice, name: str, link: str, channel: Channel, point: Scenario) -> None:
+        scheme = self.get("schemes", name)
+        check_closed_form(self.simulation(choice, channel, (link,), blocks=1).settings(), scheme, name)
+        correlated = point.spatial_correlation and not self.options.setup_file
+        if scheme.closed_form_needs_rayleigh and correlated and not scheme.has_no_vectors:
+            raise InputError(f"{name} has no closed form under correlated fading; add --spatial-correlation false")
 
     def simulation(
         self, choice: Choice, channel: Channel, links: tuple[str, ...], blocks: int, chunk: int | None = None
@@ -136,3 +145,11 @@ class Modules:
 
     def rules(self, choice: Choice) -> tuple[Any, Any]:
         return self.get("pilot_assignment", choice.pilot_assignment), self.get("clustering", choice.clustering)
+
+
+def _estimator_for(channel: Channel, asked: str | None) -> str | None:
+    if not channel.is_known:
+        return asked
+    if asked not in ("mmse", "perfect"):  # the first is the default
+        raise InputError(f"snapshots are known channels, so --estimator {asked} has nothing to estimate")
+    return "perfect"

@@ -15,7 +15,7 @@ from cfbeam._commands.catalog.slots import scenario_part
 from cfbeam._commands.options.common import SAMPLES, SIZES, SNAPSHOTS, Options
 from cfbeam._numerics.random import streams
 from cfbeam.channels.base import Channel
-from cfbeam.channels.rician import RicianChannel
+from cfbeam.channels.snapshots import SnapshotChannel
 from cfbeam.errors import InputError
 from cfbeam.io.files import sha256
 from cfbeam.io.setups import SetupFile
@@ -139,7 +139,7 @@ class Networks:
         return (
             self.file.channel(0, self.points[0])
             if self.file and name == SAMPLES
-            else CHANNELS.get(name, RicianChannel)()
+            else CHANNELS.get(name, SnapshotChannel)()
         )
 
     def pilot_rule(self, point: Scenario) -> PilotAssignment | None:

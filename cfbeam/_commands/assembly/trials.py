@@ -8,13 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from cfbeam._calling import for_dtype
 from cfbeam._commands.assembly.modules import Choice, Modules
 from cfbeam._commands.assembly.networks import Drop, Networks
 from cfbeam._commands.catalog.slots import SLOTS, declared_slot
 from cfbeam._commands.options.common import SAMPLES, SNAPSHOTS
 from cfbeam._numerics.checks import collected_warnings
 from cfbeam._numerics.random import Seeds
-from cfbeam.combiners.base import as_combiner, for_dtype, white_vectors
+from cfbeam.combiners.base import as_combiner, white_vectors
 from cfbeam.combiners.local import MaximumRatio
 from cfbeam.combiners.locality import check_locality
 from cfbeam.errors import InputError

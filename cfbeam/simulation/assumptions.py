@@ -1,0 +1,46 @@
+"""What a result takes for granted that a user's channel or estimator has not declared."""
+
+from cfbeam._declarations import as_written, name_of
+from cfbeam._numerics.checks import warn
+from cfbeam.channels.base import Channel, denies_gaussian, not_gaussian
+from cfbeam.combiners.base import Combiner
+from cfbeam.errors import AssumptionWarning, InputError
+from cfbeam.estimators.base import LINEAR, MMSE, PERFECT, Estimator
+from cfbeam.simulation.settings import Settings
+
+_NEED = "the instantaneous bound needs an estimation error that is independent of the estimate"
+
+
+def check_instantaneous(channel: Channel, estimator: Estimator) -> str | None:
+    """Raise an `InputError` if the uplink's instantaneous bound cannot hold. Return the doubt if it only may."""
+    written = as_written(estimator)
+    if PERFECT.is_stated(written):
+        return PERFECT.objection(written)
+    if not MMSE.is_stated(written) or denies_gaussian(channel):
+        raise InputError(
+            f"{_NEED}: use the perfect estimator, or the mmse estimator with a channel model. An estimator of your "
+            "own declares this with is_mmse = True, and a channel with is_gaussian = True"
+        )
+    return MMSE.objection(written) or not_gaussian(channel)
+
+
+def state_assumptions(settings: Settings, combiner: Combiner) -> None:
+    """Warn of each assumption that the combiner's design or its bound makes without a declaration."""
+    if settings.is_instantaneous(combiner.local):
+        if doubt := check_instantaneous(settings.channel, settings.estimator):
+            warn(AssumptionWarning(f"{_NEED} and has the covariance error_cov. That is assumed, although {doubt}"))
+    if combiner.rests_on and (doubt := _doubt_about_statistics(settings)):
+        warn(
+            AssumptionWarning(
+                f"{name_of(combiner)} assumes {combiner.rests_on} of the setup's Gaussian model and of the estimator's "
+                f"statistics, although {doubt}. Its SE is still measured on the true channels"
+            )
+        )
+
+
+def _doubt_about_statistics(settings: Settings) -> str | None:
+    """A module that declares the fact false has answered the question, and gets no warning."""
+    estimator = as_written(settings.estimator)
+    if not denies_gaussian(settings.channel) and (doubt := not_gaussian(settings.channel)):
+        return doubt
+    return LINEAR.objection(estimator) if getattr(estimator, LINEAR.name, True) else None

@@ -1,0 +1,145 @@
+"""What the routes that draw blocks share: each setup of a batch runs in the precision that it needs."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self, TypeVar
+
+import torch
+from torch import Tensor
+
+from cfbeam._numerics.checks import has_values, read, warn
+from cfbeam._numerics.random import Seeds
+from cfbeam.errors import InputError, PrecisionWarning
+from cfbeam.estimators.statistics import Statistics
+from cfbeam.functional.bounds import Coupling
+from cfbeam.network.setup import Setup
+from cfbeam.precoding.base import Precoder
+from cfbeam.simulation.route import Entry, Route
+from cfbeam.simulation.scoring import Score
+from cfbeam.simulation.settings import Settings
+
+Result = TypeVar("Result", bound=tuple)
+Rows = tuple[int, ...]  # places in the flattened batch
+_SINGLE_PRECISION_RANGE = 8e3  # complex64 costs up to about 1e-6 bit/s/Hz per unit of dynamic range
+
+
+@dataclass(frozen=True)
+class MonteCarloRoute(Route):
+    """Whatever a power policy fits on draws is scored on fresh ones.
+
+    Attributes:
+        given: the network over the noise, before the channel restricts it.
+    """
+
+    settings: Settings
+    given: Setup
+    statistics: Statistics
+    seeds: Seeds
+
+    def score_combiners(self, entries: Sequence[Entry]) -> list[Score]:
+        raise NotImplementedError
+
+    def score_precoders(self, entries: Sequence[Entry]) -> list[Score]:
+        raise NotImplementedError
+
+    def couplings(self, entries: Sequence[Entry]) -> list[Coupling]:
+        """`probe` for a part of the batch that has one precision."""
+        raise NotImplementedError
+
+    @property
+    def setup(self) -> Setup:
+        return self.statistics.setup
+
+    def with_power(self, power: Tensor) -> Self:
+        return replace(self, statistics=self.statistics.with_power(power))
+
+    def probe(self, entry: Entry) -> Coupling:
+        double = self._needs_double([entry])
+        return self._in_precision([entry], double, type(self).couplings)[0]
+
+    def score(self, entries: Sequence[Entry]) -> tuple[list[Score], list[list[bool]]]:
+        """`entries` are all combiners or all precoders."""
+        self._refuse_soft_gradients()
+        if isinstance(entries[0].module, Precoder):
+            double = self._as_asked(entries)
+            return self._in_precision(entries, double, type(self).score_precoders), double
+        double = self._needs_double(entries)
+        return self._in_precision(entries, double, type(self).score_combiners), double
+
+    def _refuse_soft_gradients(self) -> None:
+        soft = (self.setup.soft_pilots, self.setup.soft_serving)
+        if torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in soft):
+            raise InputError(
+                "soft pilots and clusters carry gradients in closed forms only; Monte Carlo takes setup.rounded()"
+            )
+
+    def _as_asked(self, entries: Sequence[Entry]) -> list[list[bool]]:
+        double = [self.statistics.dtype == torch.complex128] * self.setup.batch_shape.numel()
+        return [double] * len(entries)
+
+    def _needs_double(self, entries: Sequence[Entry]) -> list[list[bool]]:
+        """For each combiner, and each setup of the flattened batch."""
+        statistics = self.statistics
+        if statistics.dtype == torch.complex128 or not has_values(statistics.mean):
+            return self._as_asked(entries)
+        batch = self.setup.batch_shape
+        ranges = [torch.as_tensor(entry.module.dynamic_range(statistics)) for entry in entries]
+        flags = read(torch.stack([x.to(self.setup.power).expand(batch) for x in ranges]) > _SINGLE_PRECISION_RANGE)
+        if any(flags):
+            warn(PrecisionWarning("a setup's dynamic range is too wide for complex64, so it runs in complex128"))
+        setups = batch.numel()
+        return [flags[first : first + setups] for first in range(0, len(flags), setups)]
+
+    def _in_precision(
+        self,
+        entries: Sequence[Entry],
+        double: list[list[bool]],
+        run: Callable[[Any, Sequence[Entry]], list[Result]],
+    ) -> list[Result]:
+        """`run` on each part of the batch. Schemes that agree on a part share its draws."""
+        sharing: dict[tuple[bool, Rows], list[int]] = {}
+        for scheme, flags in enumerate(double):
+            for wide in dict.fromkeys(flags):
+                rows = tuple(row for row, flag in enumerate(flags) if flag == wide)
+                sharing.setdefault((wide, rows), []).append(scheme)
+        found: list[dict[Rows, Result]] = [{} for _ in entries]
+        for (wide, rows), schemes in sharing.items():
+            statistics = self.statistics.with_dtype(torch.complex128 if wide else torch.complex64)
+            for own_rows, part in replace(self, statistics=statistics).parts(rows):
+                results = run(part, [entries[scheme] for scheme in schemes])
+                for scheme, result in zip(schemes, results, strict=True):
+                    found[scheme][own_rows] = result
+        return [self._joined(parts) for parts in found]
+
+    def parts(self, rows: Rows) -> list[tuple[Rows, Self]]:
+        """The routes that score these setups."""
+        if len(rows) == self.setup.batch_shape.numel():
+            return [(rows, self)]
+        return [(rows, self.select(rows))]
+
+    def select(self, rows: Rows | int) -> Self:
+        """The route for some setups of the flattened batch, or for one without a batch axis. Each keeps its draws."""
+        index = torch.tensor(rows, device=self.setup.device)
+        seeds = self.seeds.select([rows] if isinstance(rows, int) else rows)
+        return replace(self, given=self.given.rows(index), statistics=self.statistics.rows(index), seeds=seeds)
+
+    def _joined(self, parts: dict[Rows, Result]) -> Result:
+        """The result for the whole batch. Every result starts with a field `[..., K]`, or with None and then one."""
+        results = list(parts.values())
+        batch = self.setup.batch_shape
+        if len(results) == 1 and _batch_shape(results[0]) == batch:
+            return results[0]
+        order = torch.tensor([row for rows in parts for row in rows], device=self.setup.device).argsort().view(batch)
+        axes = len(_batch_shape(results[0]))
+        fields: list[Any] = []
+        for pieces in zip(*results, strict=True):
+            if pieces[0] is None:
+                fields.append(None)
+            else:
+                fields.append(torch.cat([x.reshape(-1, *x.shape[axes:]) for x in pieces])[order])
+        return type(results[0])(*fields)
+
+
+def _batch_shape(result: tuple[Any, ...]) -> torch.Size:
+    per_ue = next(field for field in result if field is not None)
+    return per_ue.shape[:-1]

@@ -1,0 +1,231 @@
+"""The plain route, which is the definition of every SE.
+
+    h = channel(setup)      ĥ = estimator(h)      v = combiner(ĥ)      [d_kl]_m = v_mkᴴ h_ml
+
+                                      p_k |a_kᴴ E d_kk|²
+    uplink    SINR_k = ─────────────────────────────────────────────────────────────────
+                       a_kᴴ (Σ_l p_l E d_kl d_klᴴ − p_k E d_kk E d_kkᴴ + σ² diag E‖v_mk‖²) a_k
+
+                                |E g_kᴴh_k|²
+    downlink  SINR_k = ─────────────────────────────────      with g_mk = μ_mk v_mk, or a precoder's output
+                       Σ_l E|g_lᴴh_k|² − |E g_kᴴh_k|² + σ²
+
+It calls each module's `forward`, and takes each E as a mean over the true channels in double precision. It assumes
+nothing about them: not that they are Gaussian, nor that APs are independent, nor that the estimate is any good.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from cfbeam._calling import for_dtype, repeatable
+from cfbeam._numerics.linalg import abs2, diagonal, safe_sqrt
+from cfbeam._numerics.memory import slab_size
+from cfbeam._numerics.random import derive_seed, piece_sizes
+from cfbeam.channels.reading import ChannelReader
+from cfbeam.estimators.base import checked_estimate
+from cfbeam.estimators.draws import Chunk
+from cfbeam.estimators.statistics import Estimate, with_data_power
+from cfbeam.functional.bounds import Coupling
+from cfbeam.functional.efficiency import covariance_across, uplink_sinr
+from cfbeam.moments.decoding import decoding_weights
+from cfbeam.moments.moments import Moments
+from cfbeam.network.setup import Setup
+from cfbeam.simulation.downlink import LinkTotals, PrecoderTotals
+from cfbeam.simulation.fast.route import FastRoute
+from cfbeam.simulation.monte_carlo import MonteCarloRoute, Rows
+from cfbeam.simulation.passes import Prepared, means_over, weighted
+from cfbeam.simulation.route import Entry
+from cfbeam.simulation.scoring import Score, downlink_coefficients, uplink_se
+
+
+class PlainTotals(NamedTuple):
+    """Sums over the blocks. A local scheme has a group for each AP, and a centralised one has G = 1."""
+
+    gain: Tensor  # d_kl  [..., G, K, K]
+    square: Tensor  # |d_kl|² in each group  [..., G, K, K]
+    across: Tensor  # Σ_l p_l d_kl d_klᴴ, for each set of UEs l that is counted  [sets, ..., K, G, G]
+    norm: Tensor  # ‖v_mk‖²  [..., M, K]
+
+    @staticmethod
+    def of(v: Tensor, h: Tensor, local: bool, counted: Sequence[Tensor]) -> "PlainTotals":
+        v = v.to(torch.complex128)
+        h = h.to(torch.complex128)
+        if local:
+            gains = torch.einsum("b...mkn,b...mln->b...mkl", v.conj(), h)
+        else:
+            gains = torch.einsum("b...mkn,b...mln->b...kl", v.conj(), h)[..., None, :, :]
+        across = []
+        for power in counted:
+            received = gains * safe_sqrt(power)[..., None, :, :]
+            columns = received.movedim(0, -1).transpose(-4, -3).flatten(-2)  # [..., K, G, UEs and blocks]
+            across.append(columns @ columns.mH)
+        return PlainTotals(gains.sum(0), abs2(gains).sum(0), torch.stack(across), abs2(v).sum(-1).sum(0))
+
+    def moments(self, setup: Setup, counted: Sequence[Tensor]) -> Moments:
+        """From the means."""
+        per_ap = self.gain.shape[-3] == setup.aps
+        noise = setup.noise_power * (self.norm if per_ap else self.norm.sum(-2, keepdim=True))
+        covariances = []
+        for power, second in zip(counted, self.across, strict=True):
+            mean = self.gain.transpose(-3, -2) * safe_sqrt(power)[..., None, :]
+            covariances.append(covariance_across(second, mean, noise))
+        return Moments(
+            setup,
+            mean=self.gain,
+            residual=diagonal(covariances[0]).real.mT,
+            variance=(self.square - abs2(self.gain)).clamp(min=0),
+            norm=self.norm,
+            across_aps=covariances[0],
+            across_aps_near=covariances[-1],
+        )
+
+
+def counted_powers(setup: Setup, decoding: str) -> list[Tensor]:
+    """p_l in row k, `[..., K or 1, K]`: of all UEs, and for near-optimal LSFD also of the UEs S_k alone."""
+    power = setup.power[..., None, :]
+    return [power, power * setup.neighbours] if decoding == "near-lsfd" else [power]
+
+
+class _RateTotals(NamedTuple):
+    sums: PlainTotals
+    rate: Tensor  # ln(1 + SINR_k) of a CPU that knows the estimates
+
+
+@dataclass(frozen=True)
+class PlainRoute(MonteCarloRoute):
+    """`fits_fast` lets power policies be fitted on the fast route, where the channel's `for_fitting` allows it."""
+
+    fits_fast: bool = False
+
+    def score_combiners(self, entries: Sequence[Entry]) -> list[Score]:
+        settings = self.settings
+        moments = self.moments(entries, "score")
+        fitted = moments
+        if settings.downlink and settings.downlink_power.fitted:
+            fitted = self._fitting().moments(entries, "downlink power")
+
+        scores = []
+        coefficients = []
+        for entry, scored, fit in zip(entries, moments, fitted, strict=True):
+            with entry.watch.running():
+                scores.append(Score(uplink_se(scored, settings.decoding) if settings.uplink else None))
+                if settings.downlink:
+                    coefficients.append(downlink_coefficients(settings.downlink_power, settings.decoding, scored, fit))
+        if not settings.downlink:
+            return scores
+
+        # The precoders μ_mk v_mk are known only now, so the same blocks are drawn once more.
+        links = self._links(entries, coefficients, "score")
+        bound = settings.downlink_bound or "uatf"
+        return [
+            Score(score.uplink, means.downlink_se(bound, self.setup), scored.radiated(mu))
+            for score, means, scored, mu in zip(scores, links, moments, coefficients, strict=True)
+        ]
+
+    def score_precoders(self, entries: Sequence[Entry]) -> list[Score]:
+        def totals(precoder: Prepared, chunk: Chunk) -> PrecoderTotals:
+            return PrecoderTotals.of(precoder.module, chunk.csi, chunk.true_channels)
+
+        _, means = self._average(entries, "score", [totals] * len(entries))
+        bound = self.settings.downlink_bound
+        return [mean.score(entry.module, bound, self.setup) for entry, mean in zip(entries, means, strict=True)]
+
+    def couplings(self, entries: Sequence[Entry]) -> list[Coupling]:
+        fitting = self._fitting()
+        if isinstance(fitting, FastRoute):
+            return fitting.couplings(entries)
+        weights = [decoding_weights(x, self.settings.decoding) for x in fitting.moments(entries, "uplink power")]
+        return [means.coupling() for means in fitting._links(entries, weights, "uplink power")]
+
+    def moments(self, entries: Sequence[Entry], purpose: str) -> list[Moments]:
+        """The expectations of the uplink bound, for each combiner."""
+        counted = counted_powers(self.setup, self.settings.decoding)
+
+        def totals(combiner: Prepared, chunk: Chunk) -> PlainTotals | _RateTotals:
+            csi = chunk.csi
+            v = combiner.module(csi, combiner.state)
+            sums = PlainTotals.of(v, chunk.true_channels, combiner.module.local, counted)
+            if not self.settings.is_instantaneous(combiner.module.local):
+                return sums
+            sinr = uplink_sinr(v, csi.h_hat, self.setup.power, self.setup.noise_power, error_cov=csi.error_cov)
+            return _RateTotals(sums, sinr.log1p().sum(0))
+
+        setup, means = self._average(entries, purpose, [totals] * len(entries))
+        moments = []
+        for mean in means:
+            if isinstance(mean, _RateTotals):
+                moments.append(replace(mean.sums.moments(setup, counted), rate=mean.rate))
+            else:
+                moments.append(mean.moments(setup, counted))
+        return moments
+
+    def _links(self, entries: Sequence[Entry], weights: Sequence[Tensor], purpose: str) -> list[LinkTotals]:
+        """The expectations of the scalar links, once each combiner's vectors carry their `weights`."""
+
+        def totals(own_weights: Tensor, combiner: Prepared, chunk: Chunk) -> LinkTotals:
+            v = combiner.module(chunk.csi, combiner.state)
+            return LinkTotals.of(weighted(v, own_weights), chunk.true_channels)
+
+        _, means = self._average(entries, purpose, [partial(totals, own) for own in weights])
+        return means
+
+    def _average(self, entries: Sequence[Entry], purpose: str, totals: Sequence[Callable]) -> tuple[Setup, list]:
+        """The network that the channel reports, and the mean over all blocks of each scheme's `totals`."""
+        pieces = self._draw(purpose)
+        first = next(pieces)
+        setup, csi, _ = first
+        # Statistics describe a setup and not its blocks, so those of the first estimates stand for all.
+        statistics = csi.statistics
+        schemes = [Prepared.of(entry, statistics) for entry in entries]
+        size = self.settings.chunk or slab_size(setup.power.numel() * setup.aps * setup.ues, setup.device)
+
+        def chunk(h_hat: Tensor, h: Tensor) -> Chunk:
+            return Chunk(Estimate(statistics, h_hat), h)
+
+        chunks = (
+            partial(chunk, *part)
+            for _, csi, h in chain([first], pieces)
+            for part in zip(csi.h_hat.split(size), h.split(size), strict=True)
+        )
+        sums = [partial(total, scheme) for total, scheme in zip(totals, schemes, strict=True)]
+        return setup, means_over(chunks, self.settings.blocks, schemes, sums)
+
+    def _draw(self, purpose: str) -> Iterator[tuple[Setup, Estimate, Tensor]]:
+        """The network, the estimates and the true channels, a few blocks at a time. A `purpose` repeats its draws."""
+        device = self.setup.device
+        dtype = self.statistics.dtype
+        seeds = self.seeds.derive(purpose)
+        (generator,) = seeds.generators(device)
+        channel = self.settings.channel
+        if any(True for _ in channel.parameters()):
+            channel = for_dtype(channel, dtype)
+        estimator = for_dtype(self.settings.estimator, dtype)
+        pieces = piece_sizes(self.settings.blocks, self.setup.los.numel(), device)
+        stream = ChannelReader(channel, self.given, generator, dtype).read(pieces)
+        for piece in range(len(pieces)):
+            with repeatable(derive_seed(seeds.values[0], "global streams", piece), device):
+                channels = next(stream)
+                setup = with_data_power(channels.setup.double(), self.setup.power)
+                truth = channels.h.clone()  # an estimator may work in place
+                csi = checked_estimate(estimator, replace(channels, setup=setup), generator)
+            yield setup, csi, truth
+
+    def _fitting(self) -> "PlainRoute | FastRoute":
+        """The route whose draws a power policy is fitted on."""
+        settings = replace(self.settings, channel=self.settings.channel.for_fitting())
+        if self.fits_fast:
+            return FastRoute(settings, self.given, self.statistics, self.seeds)
+        given = self.given if settings.channel is self.settings.channel else self.settings.channel.restrict(self.given)
+        return replace(self, settings=settings, given=given)
+
+    def parts(self, rows: Rows) -> list[tuple[Rows, Self]]:
+        """A module's `forward` takes one generator, so setups that each have their own run one by one."""
+        if self.seeds.joint is None and self.setup.batch_shape:
+            return [((row,), self.select(row)) for row in rows]
+        return super().parts(rows)

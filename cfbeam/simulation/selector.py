@@ -1,0 +1,113 @@
+"""The one function that chooses how a scheme is scored."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torch import nn
+
+from cfbeam._declarations import as_written, name_of
+from cfbeam._numerics.checks import has_values
+from cfbeam._numerics.private import has_hooks
+from cfbeam.channels.base import not_gaussian
+from cfbeam.combiners.base import CLOSED_FORM, FAST_FORM, LOCAL, NO_VECTORS, TWO_STEPS, Combiner
+from cfbeam.combiners.locality import locality_flaw
+from cfbeam.errors import InputError
+from cfbeam.estimators.base import LINEAR, MMSE
+from cfbeam.estimators.statistics import Statistics
+from cfbeam.precoding.base import Precoder
+from cfbeam.simulation.settings import Settings
+
+EXACT = "closed-form"
+FAST = "fast"
+GAUSSIAN = "gaussian"
+PLAIN = "plain"
+
+
+class Selection(NamedTuple):
+    """A route's name, and why it is not a faster one."""
+
+    route: str
+    reason: str | None = None
+
+
+def choose_route(settings: Settings, scheme: nn.Module, statistics: Callable[[], Statistics]) -> Selection:
+    """The route of one scheme. The first row that applies decides.
+
+    | If                                                                   | the route is            |
+    |----------------------------------------------------------------------|-------------------------|
+    | `moments="closed-form"`, or the scheme declares `has_no_vectors`     | `closed-form`, or error |
+    | `plain=True`                                                         | `plain`                 |
+    | the channel does not declare `is_gaussian`                           | `plain`                 |
+    | the estimator does not declare `is_linear`                           | `plain`                 |
+    | the scheme has a hook                                                | `plain`                 |
+    | it is a precoder                                                     | `fast`                  |
+    | it inherits `local = True` past an override, and fails the trial     | `plain`                 |
+    | it has a `forward` of its own, or has lost its parent's `fast_form`  | `gaussian`              |
+    | none of these                                                        | `fast`                  |
+
+    `plain` calls every module's `forward`. `gaussian` draws from the declared model, averages the MMSE error
+    analytically, and calls the scheme. `fast` has the same draws, and also uses what the scheme declares.
+    `closed-form` draws nothing.
+
+    `statistics` gives those that the trial of `check_locality` runs on.
+    """
+    written = as_written(scheme)
+    if isinstance(scheme, Precoder) and (not settings.downlink or settings.moments == "closed-form"):
+        raise InputError("a precoder is for the downlink only, and has no closed form")
+    if settings.moments == "closed-form" or NO_VECTORS.holds(written):
+        check_closed_form(settings, scheme)
+        return Selection(EXACT)
+    if settings.plain:
+        return Selection(PLAIN, "it was asked for")
+    if objection := not_gaussian(settings.channel) or LINEAR.objection(as_written(settings.estimator)):
+        return Selection(PLAIN, objection)
+    if has_hooks(written):
+        return Selection(PLAIN, f"{name_of(scheme)} has a hook")
+    if isinstance(scheme, Precoder):
+        return Selection(FAST)
+    if LOCAL.withdrawal(written) and not _passes_for_local(scheme, statistics()):
+        return Selection(PLAIN, f"{LOCAL.objection(written)}, and its vectors do not pass for local")
+    if not (isinstance(written, Combiner) and TWO_STEPS.holds(written)):
+        return Selection(GAUSSIAN, f"{name_of(scheme)} has a forward of its own")
+    if FAST_FORM.withdrawal(written):
+        return Selection(GAUSSIAN, FAST_FORM.objection(written))
+    return Selection(FAST)
+
+
+def fits_fast(settings: Settings) -> bool:
+    """Whether the plain route may fit its power policies on the fast one. Their powers are still scored plainly."""
+    fitting = settings.channel.for_fitting()
+    if settings.plain or fitting is settings.channel:
+        return False
+    return not_gaussian(fitting) is None and LINEAR.holds(as_written(settings.estimator))
+
+
+def _passes_for_local(scheme: nn.Module, statistics: Statistics) -> bool:
+    return has_values(statistics.mean) and locality_flaw(scheme, statistics) is None
+
+
+def check_closed_form(settings: Settings, scheme: nn.Module, name: str | None = None) -> None:
+    """Raise an `InputError` that says why the scheme has no closed form, if it has none."""
+    if lack := _lack_of_closed_form(settings, as_written(scheme)):
+        raise InputError(f"{name or name_of(scheme)} has no closed form{lack}")
+
+
+def _lack_of_closed_form(settings: Settings, scheme: nn.Module) -> str | None:
+    estimator = as_written(settings.estimator)
+    if not isinstance(scheme, Combiner) or not CLOSED_FORM.is_stated(scheme):
+        return "; only mr, c-mr, fzf, ppzf and small-cell have one, and a combiner that declares closed_form"
+    if objection := CLOSED_FORM.objection(scheme):
+        return f": {objection}"
+    if objection := MMSE.objection(estimator) or LINEAR.objection(estimator):
+        return f" without the mmse estimator: {objection}"
+    if objection := not_gaussian(settings.channel):
+        return f" on channel samples or a channel of your own: {objection}"
+    if scheme.closed_form_needs_rayleigh and settings.channel.line_of_sight:
+        return " under Rician fading; it needs uncorrelated Rayleigh fading"
+    if scheme.has_no_vectors:
+        return None
+    if settings.is_instantaneous(scheme.local) or (settings.downlink and settings.downlink_bound == "instantaneous"):
+        return " for the instantaneous bound; the instantaneous bounds have no closed form"
+    if settings.plain:
+        return " on the plain route, which draws its blocks; ask for one of the two"
+    return None

@@ -1,0 +1,34 @@
+"""A `Simulation`'s arguments, as its routes need them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from cfbeam.channels.base import Channel
+from cfbeam.estimators.base import Estimator
+
+
+@dataclass(frozen=True)
+class Settings:
+    channel: Channel
+    estimator: Estimator
+    blocks: int
+    chunk: int | None
+    links: tuple[str, ...]
+    decoding: str
+    bound: str
+    moments: str
+    downlink_bound: str | None
+    downlink_power: Any
+    plain: bool
+
+    @property
+    def uplink(self) -> bool:
+        return "uplink" in self.links
+
+    @property
+    def downlink(self) -> bool:
+        return "downlink" in self.links
+
+    def is_instantaneous(self, local: bool) -> bool:
+        """Whether a combiner's uplink has the instantaneous bound, which is for centralised ones."""
+        return self.uplink and self.bound == "instantaneous" and not local
