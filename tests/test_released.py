@@ -22,14 +22,6 @@ RELEASES = ["26d1916", "a803ced"]
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 # Defaults that a later release changed, to a value under which the old calls do what they did.
 CHANGED_DEFAULTS = {("SampledChannel", "noise_power"), ("MaxMinDownlink", "iterations")}
-# Pickles of 0.1 lack these later attributes, and their classes have no defaults for them. Remove each once it works.
-LACKING = {
-    "MaxMinDownlink": "signed and tolerance",
-    "SumSEDownlink": "signed",
-    "Simulation": "chunk, moments, downlink_bound and prelog",
-    "Simulation with policies": "chunk, moments, downlink_bound and prelog",
-}
-
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
@@ -142,11 +134,9 @@ def tolerance(name):
 
 
 @pytest.mark.parametrize(("release", "name"), entries("numbers", "pickles"))
-def test_a_pickle_loads_and_gives_what_it_gave(request, release, name):
-    if release == "26d1916" and name in LACKING:
-        request.applymarker(pytest.mark.xfail(reason=f"it lacks {LACKING[name]}", strict=True))
+def test_a_pickle_loads_and_gives_what_it_gave(release, name):
     found = programs.numbers(use_of(name)(unpickled(release, name)))
-    corrected = name == "TeamMMSE"  # 0.2 corrected its calibration
+    corrected = name in ("TeamMMSE", "MaxMinDownlink", "SumSEDownlink")  # by 0.2
     expected = recorded("a803ced" if corrected else release, "numbers")["pickles"][name]
     assert found == pytest.approx(expected, rel=tolerance(name), abs=tolerance(name))
 

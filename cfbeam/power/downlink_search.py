@@ -73,6 +73,7 @@ class MomentProblem(NamedTuple):
 class _Optimized(DownlinkPower):
     fitted = True
     _ignores_weights = True
+    signed = True  # for pickles from before it was an argument
 
     def __init__(self, iterations: int, signed: bool) -> None:
         super().__init__()
@@ -96,6 +97,8 @@ class MaxMinDownlink(_Optimized):
     It stops when an upper bound on the optimum is within `tolerance` of the worst SINR, and warns if `iterations`
     rounds do not get there. With `signed=False`, μ is real and at least 0, so the powers alone fix the precoder.
     """
+
+    tolerance = max_min.TOLERANCE  # for pickles from before it was an argument
 
     def __init__(
         self, iterations: int = max_min.ITERATIONS, tolerance: float = max_min.TOLERANCE, signed: bool = True

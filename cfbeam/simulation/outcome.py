@@ -68,7 +68,7 @@ class Outcome(_Fields):
     def _make(cls, iterable: Any) -> Self:  # type: ignore[override]
         return cls(*iterable)
 
-    def _replace(self, **changes: Any) -> Self:  # type: ignore[override]
+    def _replace(self, **changes: Any) -> Self:
         """A copy with some attributes changed, and all the others kept."""
         return type(self)(**self._asdict() | vars(self) | changes)
 

@@ -78,7 +78,12 @@ class Simulation(nn.Module):
         (torch.Size([3, 4]), 'fast')
     """
 
-    plain = False  # for pickles from before it was an argument
+    # For pickles from before these were arguments.
+    chunk: int | None = None
+    moments = "monte-carlo"
+    downlink_bound: str | None = None
+    prelog: float | None = None
+    plain = False
 
     def __init__(
         self,
