@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from cfbeam._numerics import whitening
 from cfbeam._numerics.linalg import (
     abs2,
     cholesky,
@@ -103,7 +104,7 @@ class LearnedPower(UplinkPower):
         dtype = self.stride.dtype
         p = power[..., None, :, None, None]
         signal = p * second_moment
-        noise = (p * statistics.error_cov).sum(-3) + setup.noise_power * eye(setup.antennas, signal)
+        noise = whitening.disturbance(statistics.error_cov, power, setup.noise_power)
         moments = _linear_moments(statistics, power, received=noise + signal.sum(-3))
 
         # The network corrects each link's moments.

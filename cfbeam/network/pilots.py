@@ -1,5 +1,6 @@
 """Pilot assignment: which of the τ_p pilots each UE sends."""
 
+import copy
 from functools import partial
 
 import torch
@@ -123,7 +124,10 @@ class GreedyPilots(PilotAssignment):
         self.small_cells = small_cells
 
     def adapted(self, link: str, small_cells: bool) -> PilotAssignment:
-        return GreedyPilots(self.rounds, link, small_cells)
+        rule = copy.copy(self)  # it keeps a subclass's methods, weights and hooks
+        rule.link = link
+        rule.small_cells = small_cells
+        return rule
 
     @torch.no_grad()
     def forward(self, setup: Setup, generator: Generators = None) -> Tensor:
