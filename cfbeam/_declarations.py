@@ -49,7 +49,7 @@ class Fact(NamedTuple):
         if has_hooks(module):
             return f"{name_of(module)} has a hook"
         if self.is_stated(module):
-            return f"{name_of(module)} {self.withdrawal(module)} and does not restate {self.name}"
+            return f"{name_of(module)} {self.withdrawal(module)}, which withdraws {self.name}"
         return f"{name_of(module)} does not declare {self.name}"
 
     def _classes_since_declaration(self, module: nn.Module) -> tuple[type, ...]:

@@ -46,7 +46,7 @@ class Mixed(Negating, Doubling):
 def test_an_override_withdraws_a_declaration_until_it_is_restated():
     kinds = (Doubling, Renamed, Tripling, Restated, Mixed, nn.Identity)
     assert [DOUBLES.holds(kind()) for kind in kinds] == [True, True, False, True, False, False]
-    assert DOUBLES.objection(Tripling()) == "Tripling overrides forward and does not restate doubles"
+    assert DOUBLES.objection(Tripling()) == "Tripling overrides forward, which withdraws doubles"
     assert DOUBLES.objection(nn.Identity()) == "Identity does not declare doubles"
 
 
