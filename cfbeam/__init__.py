@@ -61,7 +61,7 @@ from cfbeam.simulation.bounds import DownlinkSE, InstantaneousSE, UplinkSE
 from cfbeam.simulation.outcome import Outcome
 from cfbeam.simulation.simulation import Simulation
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "GSLIMMSE",

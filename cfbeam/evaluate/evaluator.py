@@ -17,6 +17,7 @@ from cfbeam._numerics.kernels import expecting
 from cfbeam.evaluate import format_1
 from cfbeam.evaluate.board import Board
 from cfbeam.evaluate.jobs import Job, list_jobs
+from cfbeam.evaluate.outdated import outdated_results
 from cfbeam.evaluate.plan import Plan
 from cfbeam.evaluate.store import Record, Store
 from cfbeam.evaluate.worker import Worker
@@ -47,6 +48,7 @@ class Evaluator(LightningModule):
         self.store = Store(folder.path, plan.study)
         if folder.format_1:
             plan.study.notes += format_1.migrate(plan, self.store, folder.format_1)
+        plan.study.notes += outdated_results(plan, self.store)
         plan.study.save(folder.path)
         self.board = self.resources.enter_context(Board(folder.path, plan, self.store))
         pending = list_jobs(plan, self.store.done, self.workers)

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from cfbeam._commands.assembly.modules import Choice
+from cfbeam._commands.corrections import Use, corrections_since
 from cfbeam._commands.options.common import SIZES
 from cfbeam.errors import InputError
 from cfbeam.evaluate.curves import point_of, read_reference
@@ -29,10 +30,6 @@ _AXES = {
     "unserved": ("channel",),
 }
 _DEFAULT_BANDWIDTH = 20e6
-
-# What gives other numbers today than it did in 0.1, and what a note calls it.
-_CORRECTED_DOWNLINK_POWERS = {"max-min": "the max-min downlink", "sum-se": "the sum-se downlink"}
-_CORRECTED_SCHEMES = {"team-mmse": "team MMSE", "cfbeam:teammmse": "team MMSE"}
 
 _BLANK_WATTS = "watts are blank for the setups that cfbeam 0.1 computed, as it did not keep them"
 _MISPLACED = (
@@ -52,9 +49,10 @@ def migrate(plan: Plan, store: Store, before: EvaluationOptions) -> list[str]:
     study = plan.study
     places = {point.identity: place for place, point in enumerate(study.points)}
     points = [places[point_of(scenario, before).identity] for scenario in plan.networks.points_of(before)]
+    channels = list(before.channel or plan.networks.usual_channels())
     old_curves: list[Curve] = []
     old_results = 0
-    for curves, record in _records(store.folder.parent, study, points, before):
+    for curves, record in _records(store.folder.parent, study, points, channels, before):
         _restore_watts(plan, curves, record)
         rows = [store.places[identity] for identity in record.curves]
         if not store.done[np.ix_(rows, record.setups)].all():
@@ -68,8 +66,8 @@ def migrate(plan: Plan, store: Store, before: EvaluationOptions) -> list[str]:
     if old_results and plan.networks.region(plan.networks.points[0]):
         notes.append(_MISPLACED)
     has_new_results = old_results < store.done.size
-    if has_new_results and _corrections(old_curves):
-        changed = " and ".join(_corrections(study.curves))
+    if has_new_results and _corrections(plan, old_curves):
+        changed = " and ".join(_corrections(plan, study.curves))
         notes.append(f"warning: {changed} changed after cfbeam 0.1, so this run mixes corrected results with old ones")
     return notes
 
@@ -79,7 +77,8 @@ def read_finished(folder: Path, config: dict[str, Any]) -> tuple[Study, Store]:
     options = EvaluationOptions.create(**config)
     study = _finished_study(folder, options)
     store = Store(folder, study)
-    for _, record in _records(folder, study, list(range(len(study.points))), options):
+    channels = list(options.channel or dict.fromkeys(curve.channel for curve in study.curves))
+    for _, record in _records(folder, study, list(range(len(study.points))), channels, options):
         store.add(record)
     return study, store
 
@@ -112,11 +111,11 @@ def _finished_study(folder: Path, options: EvaluationOptions) -> Study:
 
 
 def _records(
-    folder: Path, study: Study, points: list[int], before: EvaluationOptions
+    folder: Path, study: Study, points: list[int], channels: list[str], before: EvaluationOptions
 ) -> Iterator[tuple[list[Curve], Record]]:
     """The curves and the record of each stored point that has files. `points` are their places in `study`."""
-    curve_by_key = {(curve.point, curve.channel, curve.scheme, curve.link): curve for curve in study.curves}
-    channels = list(before.channel or dict.fromkeys(curve.channel for curve in study.curves))
+    old = [curve for curve in study.curves if curve.choice.estimator in (None, *before.estimator)]
+    curve_by_key = {(curve.point, curve.channel, curve.scheme, curve.link): curve for curve in old}
     for stored_point, point in enumerate(points):
         files = _read_files(folder, stored_point)
         if not files:
@@ -175,12 +174,11 @@ def _restore_watts(plan: Plan, curves: list[Curve], record: Record) -> None:
             record.numbers.watts[row] = limits
 
 
-def _corrections(curves: list[Curve]) -> list[str]:
-    """What has been corrected since 0.1 among the things that these curves use."""
-    found = []
+def _corrections(plan: Plan, curves: list[Curve]) -> list[str]:
+    """What 0.2 corrected among the things that these curves use."""
+    found: dict[str, None] = {}
     for curve in curves:
-        power = _CORRECTED_DOWNLINK_POWERS.get(curve.choice.downlink_power or "")
-        correction = power or _CORRECTED_SCHEMES.get(curve.scheme.lower())
-        if correction and correction not in found:
-            found.append(correction)
-    return found
+        for correction in corrections_since(1, Use(curve.scheme, curve.choice, plan.modules)):
+            if correction.revision == 2:
+                found[correction.what] = None
+    return list(found)

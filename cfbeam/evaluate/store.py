@@ -35,6 +35,7 @@ class Numbers(NamedTuple):
     double: Array  # [S], 1 if the setup ran in complex128
     unserved: Array  # [S], how many UEs no AP serves
     faint: Array  # [S], how many UEs are far below the noise
+    revision: Array  # [S], of the code that computed it; unknown before 3
 
     @staticmethod
     def unknown(setups: int, ues: int, aps: int) -> "Numbers":

@@ -11,10 +11,11 @@ from torch import Tensor
 
 from cfbeam._commands.assembly.footprint import describe_size
 from cfbeam._commands.assembly.networks import Drop
+from cfbeam._commands.corrections import REVISION
 from cfbeam._numerics.checks import collected_warnings, deferred
 from cfbeam._numerics.memory import default_chunk, is_out_of_memory
 from cfbeam.combiners.cost import batch_cost
-from cfbeam.errors import AccuracyWarning, InputError, LimitWarning
+from cfbeam.errors import AccuracyWarning, AssumptionWarning, InputError, LimitWarning
 from cfbeam.evaluate.jobs import Job, Pass, list_passes
 from cfbeam.evaluate.plan import Plan
 from cfbeam.evaluate.store import Numbers, Record
@@ -137,9 +138,12 @@ class Worker:
             numbers.cost[at, rows] = batch_cost(scheme, setup, curve.choice.decoding or "lsfd")
             numbers.seconds[at, rows] = outcome.seconds / len(outcome.double)
             numbers.double[at, rows] = outcome.double
+            numbers.revision[at, rows] = REVISION
         # The other warnings are counted, and become notes with figures.
         notes = [
-            f"warning: {x}" for x in warnings if isinstance(x, AccuracyWarning | LimitWarning) and str(x) != SCALED_BACK
+            f"warning: {x}"
+            for x in warnings
+            if isinstance(x, AccuracyWarning | AssumptionWarning | LimitWarning) and str(x) != SCALED_BACK
         ]
         return Record(
             [study.identity(curve) for curve in curves], list(job.setups), numbers, list(dict.fromkeys(notes))

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
+from cfbeam._commands.corrections import Use, corrections_since
 from cfbeam._commands.machine.board import add_hyperparameters, how_to_open
 from cfbeam._commands.machine.folder import RunFolder
 from cfbeam._commands.machine.lightning import on_every_rank, quiet_trainer
@@ -22,6 +23,10 @@ from cfbeam.train.task import Task, Trained
 
 _CLIP = 0.1  # low, so that one odd setup cannot outweigh the others in Adam's averages
 _WARM_UP = 0.05
+_MISPLACED = (
+    "warning: where missing positions are drawn changed after cfbeam 0.1, so this run mixes corrected results with "
+    "old ones"
+)
 
 
 class Learner(LightningModule):
@@ -61,7 +66,7 @@ class Learner(LightningModule):
         self.folder = folder.path
         last = folder.path / "last.pt"
         stored = read_checkpoint(last) if last.exists() else None
-        notes = self.task.notes + (self._corrections() if stored and folder.format_1 else [])
+        notes = self.task.notes + (self._corrections(folder) if stored else [])
         if self.verbose:
             start = f", from step {stored['step']}" if stored else ""
             link = how_to_open(folder.path, scalars=[f"validation/{self.task.options.objective}"])
@@ -73,15 +78,15 @@ class Learner(LightningModule):
             )
         return stored, bool(folder.format_1)
 
-    def _corrections(self) -> list[str]:
-        networks = self.task.networks
-        used = [self.task.system, *self.task.baselines.values()]
-        changed = ["team MMSE"] * any(system.scheme.lower() == "team-mmse" for system in used)
-        changed += ["where missing positions are drawn"] * bool(networks.region(networks.points[0]))
-        return [
-            f"warning: {what} changed after cfbeam 0.1, so this run mixes corrected figures with old ones"
-            for what in changed
-        ]
+    def _corrections(self, folder: RunFolder) -> list[str]:
+        task = self.task
+        notes = []
+        for system in (task.system, *task.baselines.values()):
+            use = Use(system.scheme, system.choice, task.modules)
+            notes += [correction.note() for correction in corrections_since(folder.oldest_revision, use)]
+        if folder.format_1 and task.networks.region(task.networks.points[0]):
+            notes.append(_MISPLACED)
+        return list(dict.fromkeys(notes))
 
     def train_dataloader(self) -> range:
         return range(self.first_step, self.task.options.steps)

@@ -12,11 +12,11 @@ import torch
 
 import cfbeam
 from cfbeam._commands.machine import lock
-from cfbeam._commands.options.common import Options
+from cfbeam._commands.options.common import CHOICES, Options
 from cfbeam.errors import InputError
 from cfbeam.io.files import PARTIAL, existing, write_text
 
-FORMAT = 2
+FORMAT = 3
 RECORD = "run.json"
 _CONFIG = "config.yaml"
 _MALFORMED = (ValueError, KeyError, TypeError, AttributeError)  # what reading a record of another shape raises
@@ -35,6 +35,7 @@ class RunFolder:
 
     Attributes:
         path: the folder.
+        oldest_revision: that of the oldest cfbeam that has worked on this run.
         format_1: the options with which format 1 began this run; None if it did not.
     """
 
@@ -49,6 +50,7 @@ class RunFolder:
         self._release = _take(self.path)
         try:
             record = self._update_record(self._stored_record())
+            self.oldest_revision = _oldest_revision(record)
             self.format_1: Any = None
             if "format_1_config" in record:
                 self.format_1 = options.create(**record["format_1_config"])
@@ -90,9 +92,9 @@ class RunFolder:
             if before.get(name) != now.get(name):
                 return f"{name} was {before.get(name, 'not set')} and is now {now.get(name, 'not set')}"
 
-        added_schemes = set(now.get("schemes", ())) - set(before.get("schemes", ()))
-        for name in stored["inputs"] | self._inputs:
-            if name not in added_schemes and stored["inputs"].get(name) != self._inputs.get(name):
+        # An input that is new comes with an option that has grown, or was not recorded by an older format.
+        for name, value in _stored_inputs(stored).items():
+            if self._inputs.get(name) != value:
                 return f"{name} has changed"
         return None
 
@@ -127,6 +129,20 @@ class RunFolder:
         return record
 
 
+def _stored_inputs(stored: dict[str, Any]) -> dict[str, str]:
+    """By today's names. Before format 3, the only module of a slot went by the slot's name alone."""
+    inputs = {}
+    for name, value in stored["inputs"].items():
+        only_module = stored["config"].get(name) if name in CHOICES else None
+        inputs[f"{name} {only_module}" if only_module else name] = value
+    return inputs
+
+
+def _oldest_revision(record: dict[str, Any]) -> int:
+    """The minor version of the oldest cfbeam that has worked on the run."""
+    return min(int(versions["cfbeam"].split(".")[1]) for versions in record["versions"])
+
+
 def read_record(folder: Path) -> dict[str, Any]:
     """A run's run.json, in a format that this version reads."""
     damaged = f"{folder / RECORD} is damaged or is not cfbeam's"
@@ -139,7 +155,7 @@ def read_record(folder: Path) -> dict[str, Any]:
         raise InputError(damaged) from error
     if not is_sound:
         raise InputError(damaged)
-    if version not in (1, FORMAT):
+    if version not in range(1, FORMAT + 1):
         raise InputError(f"{folder}: its format {version} needs a newer cfbeam")
     return record
 

@@ -1,0 +1,65 @@
+"""Results that a release corrected, so that a resumed run can say when it holds old ones."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from cfbeam._commands.assembly.modules import Choice, Modules
+from cfbeam._declarations import as_written
+from cfbeam._numerics.private import has_hooks
+from cfbeam.estimators.base import LINEAR
+from cfbeam.network.pilots import GreedyPilots
+
+REVISION = 3  # of today's results; it is stored with each of them, and equals the minor version
+
+
+class Use(NamedTuple):
+    """A scheme with its settings."""
+
+    scheme: str
+    choice: Choice
+    modules: Modules
+
+    def is_one_of(self, *names: str) -> bool:
+        return self.scheme.partition("(")[0].strip().lower() in names
+
+    def written(self, slot: str) -> object:
+        """The user's own module in a slot, or None."""
+        return self.modules.written.get((slot, getattr(self.choice, slot)))
+
+
+class Correction(NamedTuple):
+    what: str
+    revision: int  # the first that has it right
+    affects: Callable[[Use], bool]
+
+    def note(self) -> str:
+        """For a run that holds results from before it."""
+        release = f"cfbeam 0.{self.revision - 1}"
+        return f"warning: {self.what} changed after {release}, so this run mixes corrected results with old ones"
+
+
+def _has_own_estimator(use: Use) -> bool:
+    return not LINEAR.holds(as_written(use.modules.get("estimator", use.choice.estimator or "mmse")))
+
+
+def _has_hooks(use: Use) -> bool:
+    return has_hooks(as_written(use.modules.get("schemes", use.scheme)))
+
+
+def _has_own_greedy_pilots(use: Use) -> bool:
+    return isinstance(use.written("pilot_assignment"), GreedyPilots)
+
+
+CORRECTIONS = (
+    Correction("team MMSE", 2, lambda use: use.is_one_of("team-mmse", "cfbeam:teammmse")),
+    Correction("the max-min downlink", 2, lambda use: use.choice.downlink_power == "max-min"),
+    Correction("the sum-se downlink", 2, lambda use: use.choice.downlink_power == "sum-se"),
+    Correction("the scoring of an estimator with its own forward", 3, _has_own_estimator),
+    Correction("the scoring of a scheme with hooks", 3, _has_hooks),
+    Correction("the use of a subclass of GreedyPilots", 3, _has_own_greedy_pilots),
+)
+
+
+def corrections_since(revision: int, use: Use) -> list[Correction]:
+    """Those that came after `revision` and change this use's numbers."""
+    return [correction for correction in CORRECTIONS if correction.revision > revision and correction.affects(use)]
