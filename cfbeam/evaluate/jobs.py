@@ -68,8 +68,8 @@ def _needs(plan: Plan, curve: Curve) -> Needs:
     scheme = plan.modules.get("schemes", curve.scheme)
     rule = plan.modules.rules(curve.choice)[0] or plan.networks.pilot_rule(plan.networks.points[curve.point])
     purpose = (plan.pilots_link or curve.link, is_cellular(scheme))
-    used = {("schemes", curve.scheme), *curve.choice._asdict().items()}
-    one_by_one = bool(used & plan.one_by_one) or bool(plan.networks.file and plan.networks.file.samples)
+    used = {("schemes", curve.scheme), ("channel", curve.channel), *curve.choice._asdict().items()}
+    one_by_one = bool(used & plan.one_by_one) or plan.networks.has_samples
     return Needs(
         curve.channel,
         purpose if rule and rule.adapted(*purpose) is not rule else None,

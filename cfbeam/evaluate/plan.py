@@ -7,10 +7,11 @@ from torch import nn
 from cfbeam._commands.assembly.footprint import describe_size
 from cfbeam._commands.assembly.modules import Modules
 from cfbeam._commands.assembly.networks import Networks
+from cfbeam._commands.assembly.routes import Routes
 from cfbeam._commands.assembly.trials import Trials
 from cfbeam._commands.catalog.slots import SLOTS
 from cfbeam._commands.machine.hardware import Hardware
-from cfbeam._commands.options.common import SIZES, SNAPSHOTS, SWEPT
+from cfbeam._commands.options.common import SIZES, SWEPT
 from cfbeam.errors import InputError
 from cfbeam.evaluate import curves
 from cfbeam.evaluate.options import REALIZATIONS, SETUPS, EvaluationOptions
@@ -29,11 +30,12 @@ class Plan:
         self.hardware = Hardware.of(options)
         self.pilots_link: str | None = None  # set where one link's pilots are to serve both
         self.modules = _load_modules(options, models)
-        self.networks = Networks(options)
+        self.networks = Networks(options, self.modules)
         self.notes = list(self.networks.notes)
         self.setups, self.blocks = self._counts()
         self._check_sizes()
         self.sizing = Sizing(self.hardware, self.networks, self.modules, self.blocks)
+        self.trials = Trials(self.networks, self.modules, self.stream)
         self.one_by_one = self._try_out()
         curves.refuse_idle_options(options, self.modules)
         self.study = self._study()
@@ -44,7 +46,9 @@ class Plan:
         options = self.options
         file = self.networks.file
         setups = self._count("setups", options.setups, SETUPS, file.count if file else None)
-        in_file = 1 if self.networks.channels == (SNAPSHOTS,) else file.samples if file else None
+        in_file = file.samples if file else None
+        if self.networks.channels_are_known:
+            in_file = 1
         blocks = self._count("samples per setup", options.realizations, REALIZATIONS, in_file)
         if blocks > _MOST_BLOCKS:
             raise InputError(f"realizations must be at most {_MOST_BLOCKS:,}; average over more setups instead")
@@ -64,26 +68,27 @@ class Plan:
                     raise InputError(f"{describe_size(point)}: {error}") from None
 
     def _try_out(self) -> set[tuple[str, str]]:
-        trials = Trials(self.networks, self.modules, self.stream)
-        for slot, name in self.modules.written:
-            if slot != "estimator":
-                trials.check(slot, name)
-        self.notes += trials.notes
-        return trials.one_by_one
+        self.trials.check_all()
+        self.notes += self.trials.notes
+        return self.trials.one_by_one
 
     def _study(self) -> Study:
         options = self.options
         points = self.networks.points
         listed = curves.list_curves(options, self.networks, self.modules)
+        routes = Routes(self.trials)
+        selections = [routes.select(curve.scheme, curve.choice, curve.channel, curve.link) for curve in listed]
         return Study(
-            [curves.point_of(point, options) for point in points],
-            listed,
-            self.setups,
-            curves.varying_settings(options, listed),
-            curves.read_reference(options),
-            list(dict.fromkeys(self.notes)),
-            options.dtype == "complex64",
-            points[0].link_share < 1,
+            points=[curves.point_of(point, options) for point in points],
+            curves=listed,
+            setups=self.setups,
+            varying=curves.varying_settings(options, listed),
+            reference=curves.read_reference(options),
+            notes=list(dict.fromkeys([*self.notes, *routes.notes()])),
+            single_precision=options.dtype == "complex64",
+            shared_time=points[0].link_share < 1,
+            titles={name: str(self.networks.channel(name).title or name) for name in self.networks.channels},
+            routes=[selection.route for selection in selections],
         )
 
     def grown(self, before: EvaluationOptions) -> set[str]:
@@ -92,7 +97,12 @@ class Plan:
         file = self.networks.file
         if set(before.schemes) <= set(self.options.schemes):
             free.add("schemes")
-        if (min(before.setups or file.count, file.count) if file else before.setups or SETUPS) <= self.setups:
+        if set(before.estimator) <= set(self.options.estimator):
+            free.add("estimator")
+        if set(before.channel or self.networks.usual_channels()) <= set(self.networks.channels):
+            free.add("channel")
+        setups_before = min(before.setups or file.count, file.count) if file else before.setups or SETUPS
+        if setups_before <= self.setups:
             free.add("setups")
         try:
             points = {curves.point_of(point, before).identity for point in self.networks.points_of(before)}
@@ -104,6 +114,7 @@ class Plan:
 def _load_modules(options: EvaluationOptions, models: Mapping[str, nn.Module]) -> Modules:
     modules = Modules(options, {("schemes", name): module for name, module in models.items()})
     for slot in SLOTS:
-        for name in getattr(options, slot):
-            modules.get(slot, name)
+        if slot != "channel":  # an input file may hold the channel, so `Networks` loads those
+            for name in getattr(options, slot):
+                modules.get(slot, name)
     return modules

@@ -15,6 +15,7 @@ from cfbeam.errors import InputError
 from cfbeam.evaluate.options import EvaluationOptions
 from cfbeam.evaluate.study import Study
 from cfbeam.network.scenario import Scenario
+from cfbeam.simulation.selector import EXACT, PLAIN
 
 _MOST_SETUPS = 512
 _JOB_WORK = 3e8  # multiplications; on a CPU, a fraction of a second
@@ -34,12 +35,15 @@ class Sizing:
         self.modules = modules
         self.blocks = blocks
         self.exact = True  # until the study is known: the trials must not start on a size that can never fit
+        self.plain = networks.has_samples  # likewise
         self._check_setups()
 
     def _factored(self, point: Scenario) -> bool:
         file = self.networks.file
         uncorrelated = file.kind == "gain" if file else not point.spatial_correlation
-        return self.exact and self.networks.channels == ("rayleigh",) and uncorrelated
+        if not (self.exact and uncorrelated):
+            return False
+        return not any(self.networks.channel(name).line_of_sight for name in self.networks.channels)
 
     def _bytes(self, point: Scenario, blocks: int) -> float:
         schemes = [x for (slot, _), x in self.modules.loaded.items() if slot == "schemes"]
@@ -51,7 +55,7 @@ class Sizing:
             held,
             drawn=not file,
             factored=self._factored(point),
-            dependent_aps=bool(file and file.samples),
+            dependent_aps=self.plain,
         )
 
     def _cpu_blocks(self, point: Scenario) -> int:
@@ -62,10 +66,8 @@ class Sizing:
         self.hardware.require(self._bytes(point, self._cpu_blocks(point)), f"one setup with {describe_size(point)}")
 
     def check_study(self, study: Study, options: EvaluationOptions) -> None:
-        self.exact = all(
-            curve.choice.moments != "monte-carlo" and curve.choice.downlink_bound != "instantaneous"
-            for curve in study.curves
-        )
+        self.exact = set(study.routes) == {EXACT}
+        self.plain = PLAIN in study.routes
         self._check_setups()
         sizes = [study.points[curve.point] for curve in study.curves]
         rows, aps = (study.setups * sum(counts) for counts in ((x.sizes[1] for x in sizes), (x.arrays for x in sizes)))
@@ -103,7 +105,7 @@ class Sizing:
 
     def batch(self, point: Scenario, setups: int, workers: int, asked: int | None) -> int:
         """How many of a point's `setups` one job takes."""
-        if self.networks.file and self.networks.file.samples:
+        if self.networks.has_samples:
             return 1
         on_gpu = self.hardware.accelerator == "cuda"
         chunk = self.modules.options.chunk

@@ -161,6 +161,7 @@ class LearnedDownlink(_MaxMin, DownlinkPower):
 
     fitted = True
     reads_weights = False
+    usual_moments = "closed-form"  # what the trainer runs it on, unless told otherwise
 
     def __init__(self, width: int = 16, solves: int = 3) -> None:
         super().__init__(width, solves)

@@ -7,13 +7,13 @@ from typing import Any
 
 from torch import nn
 
-from cfbeam._commands.assembly.trials import ROLES
+from cfbeam._commands.assembly.roles import ROLES
 from cfbeam._commands.options.command import run_command
 from cfbeam.learning.checkpoint import describe
 from cfbeam.train.options import TrainingOptions
 from cfbeam.train.task import Task, Trained
 
-_DESCRIPTION = """Train a combiner, a precoder, or a policy for power, pilots or clusters on spectral efficiency (SE).
+_DESCRIPTION = """Train a combiner, a precoder, an estimator, or a policy for power, pilots or clusters on the SE.
 Each step draws a new batch of setups; give several sizes, sweeps or channels to draw among them.
 
 examples:
@@ -50,8 +50,8 @@ def _run(options: TrainingOptions, model: nn.Module | None = None, verbose: bool
         for name, value in (figures | trained.baselines).items():
             print(f"  {value:8.4f}  {name}")
         slot = ROLES[task.role]
-        scenario = f"--scenario {options.scenario} " * (options.scenario != "paper")
-        scheme = f"--schemes {task.system.scheme} " * (slot != "schemes")
+        scenario = "" if options.scenario == "paper" else f"--scenario {options.scenario} "
+        scheme = "" if slot == "schemes" else f"--schemes {task.system.scheme} "
         compared = shlex.join([*task.baselines, str(trained.checkpoint)])
         flags = f"{scenario}--link {task.options.link} {scheme}--{slot.replace('_', '-')} {compared}"
         print(f"To compare: python -m cfbeam.evaluate {flags}")

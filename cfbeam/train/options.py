@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from cfbeam._commands.assembly.trials import ROLES
+from cfbeam._commands.assembly.roles import ROLES
 from cfbeam._commands.options.common import Options, option
 from cfbeam._commands.options.values import as_typed, one_of, real, whole
 from cfbeam.learning.checkpoint import MODELS

@@ -6,16 +6,34 @@ from typing import NamedTuple
 from torch import nn
 
 from cfbeam._commands.assembly.modules import Choice
-from cfbeam._commands.assembly.trials import ROLES
+from cfbeam._commands.assembly.roles import ROLES
+from cfbeam._commands.catalog.slots import flag
 from cfbeam._commands.options.common import CHOICES
 from cfbeam.errors import InputError
-from cfbeam.learning.unfolded import LearnedDownlink
+from cfbeam.learning.checkpoint import MODELS
 from cfbeam.network.scenario import Scenario
 from cfbeam.train.options import TrainingOptions
 
-MODEL = "the model"  # its name among the parts, which no baseline can have
-_DOWNLINK_ONLY = ("precoder", "downlink-power")
-_SOFT = ("pilot-assignment", "clustering")
+MODEL = "the model"  # its name among the modules, which no baseline can have
+SOFT_ROLES = ("pilot-assignment", "clustering")  # their gradients exist in closed forms only
+_DOWNLINK_ROLES = ("precoder", "downlink-power")
+_SEARCHES = ("max-min", "sum-se")
+
+# The scheme under a model that is not one itself, by the kind of moments.
+_USUAL_SCHEMES = {"closed-form": "mr", "monte-carlo": "l-mmse"}
+_USUAL_BASELINES = {
+    "combiner": ("l-mmse", "gsli-mmse", "team-mmse"),
+    "precoder": ("rzf",),
+    "estimator": ("ls", "mmse", "perfect"),
+    "uplink-power": ("full", "fractional", "max-min"),
+    "pilot-assignment": ("random", "greedy", "book"),
+    "clustering": ("all", "book"),
+}
+# A further baseline, by the role and by whether the objective is the sum SE or the worst.
+_OPTIMA = {
+    "precoder": {"sum": "wmmse", "worst": "olp"},
+    "downlink-power": {"sum": "sum-se", "worst": "max-min"},
+}
 
 
 class System(NamedTuple):
@@ -25,51 +43,60 @@ class System(NamedTuple):
 
 def completed(options: TrainingOptions, role: str, model: nn.Module) -> TrainingOptions:
     """The options with the defaults that depend on the model, or an `InputError` for those that do not suit it."""
-    link = options.link or ("downlink" if role in _DOWNLINK_ONLY else "uplink")
-    own = getattr(model, "objective", None) if type(model).__module__.startswith("cfbeam.") else None
-    for name in (name for name in CHOICES if len(getattr(options, name, ())) > 1):
-        raise InputError(f"training takes one value of --{name.replace('_', '-')}")
+    link = options.link or ("downlink" if role in _DOWNLINK_ROLES else "uplink")
+    _check_settings(options, link)
+    _check_role(options, role, link)
+    own_objective = getattr(model, "objective", None) if type(model) in MODELS.values() else None
+    options = replace(options, link=link, objective=options.objective or own_objective or "sum-se")
+    if role == "estimator":  # it takes the plain route, and its baselines must get the same draws
+        options = replace(options, plain=True)
+    return options
+
+
+def _check_settings(options: TrainingOptions, link: str) -> None:
+    for name in CHOICES:
+        if len(getattr(options, name, ())) > 1:
+            raise InputError(f"training takes one value of {flag(name)}")
     if options.learning_rate <= 0:
         raise InputError(f"learning_rate must be positive, not {options.learning_rate}")
-    if role in _DOWNLINK_ONLY and link != "downlink":
-        raise InputError(
-            f"{options.model} is a {role.replace('-', ' ')} model, so it is for the downlink, and --link is uplink"
-        )
-    for name in (
-        name for name in ("downlink_power", "downlink_bound") if getattr(options, name) and link != "downlink"
-    ):
-        raise InputError(
-            f"--{name.replace('_', '-')} {getattr(options, name)[0]} is for the downlink, and --link is uplink"
-        )
-    if options.downlink_power and options.downlink_power[0].partition("(")[0] in ("max-min", "sum-se"):
+    if options.downlink_power and options.downlink_power[0].partition("(")[0] in _SEARCHES and link == "downlink":
         raise InputError(f"--downlink-power {options.downlink_power[0]} is a search that gives no gradients")
-    if options.combiner and ROLES[role] == "schemes":
+
+
+def _check_role(options: TrainingOptions, role: str, link: str) -> None:
+    slot = ROLES[role]
+    if role in _DOWNLINK_ROLES and link != "downlink":
+        kind = role.replace("-", " ")
+        raise InputError(f"{options.model} is a {kind} model, so it is for the downlink, and --link is uplink")
+    for name in ("downlink_power", "downlink_bound"):
+        if getattr(options, name) and link != "downlink":
+            raise InputError(f"{flag(name)} {getattr(options, name)[0]} is for the downlink, and --link is uplink")
+    if options.combiner and slot == "schemes":
         raise InputError(f"--combiner is for power models, and {options.model} is a {role} itself")
-    if getattr(options, ROLES[role], None) or (role == "precoder" and options.downlink_power):
-        raise InputError(
-            f"{options.model} replaces --{'downlink-power' if role == 'precoder' else role}, so leave that out"
-        )
-    return replace(options, link=link, objective=options.objective or own or "sum-se")
+    replaced = "downlink_power" if role == "precoder" else slot
+    if getattr(options, replaced, None) != getattr(TrainingOptions, replaced, None):
+        raise InputError(f"{options.model} replaces {flag(replaced)}, so leave that out")
 
 
 def systems(options: TrainingOptions, role: str, model: nn.Module, point: Scenario) -> tuple[System, dict[str, System]]:
     """The model's, and each baseline's."""
     choice = Choice(*(next(iter(getattr(options, name, ())), None) for name in CHOICES))
-    exact = point.gains_only or role in _SOFT or choice.moments == "closed-form" or isinstance(model, LearnedDownlink)
-    choice = choice._replace(moments=choice.moments or "closed-form") if role in _SOFT else choice
-    optimum = "sum-se" if options.objective == "sum-se" else "max-min"
-    usual = {
-        "combiner": ("l-mmse", "gsli-mmse", "team-mmse"),
-        "precoder": ("rzf", "wmmse" if optimum == "sum-se" else "olp"),
-        "uplink-power": ("full", "fractional", "max-min"),
-        "downlink-power": (point.downlink_split, optimum),
-        "pilot-assignment": ("random", "greedy", "book"),
-        "clustering": ("all", "book"),
-    }
+    if role in SOFT_ROLES:
+        choice = choice._replace(moments=choice.moments or "closed-form")
+    exact = point.gains_only or role in SOFT_ROLES or choice.moments == "closed-form"
+    moments = "closed-form" if exact else getattr(model, "usual_moments", "monte-carlo")
 
     def system(name: str) -> System:
         if ROLES[role] == "schemes":
             return System(name, choice)
-        return System(options.combiner or ("mr" if exact else "l-mmse"), choice._replace(**{ROLES[role]: name}))
+        return System(options.combiner or _USUAL_SCHEMES[moments], choice._replace(**{ROLES[role]: name}))
 
-    return system(MODEL), {name: system(name) for name in options.baselines or usual[role]}
+    baselines = options.baselines or _usual_baselines(options, role, point)
+    return system(MODEL), {name: system(name) for name in baselines}
+
+
+def _usual_baselines(options: TrainingOptions, role: str, point: Scenario) -> tuple[str, ...]:
+    usual = _USUAL_BASELINES.get(role, (point.downlink_split,))
+    if role not in _OPTIMA:
+        return usual
+    return (*usual, _OPTIMA[role]["sum" if options.objective == "sum-se" else "worst"])

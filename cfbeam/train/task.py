@@ -10,15 +10,15 @@ from torch import Tensor, nn
 from cfbeam._commands.assembly.footprint import describe_size, setup_bytes
 from cfbeam._commands.assembly.modules import Modules
 from cfbeam._commands.assembly.networks import Drop, Networks
-from cfbeam._commands.assembly.trials import ROLES, Trials
+from cfbeam._commands.assembly.roles import ROLES
+from cfbeam._commands.assembly.routes import Routes
+from cfbeam._commands.assembly.trials import Trials
 from cfbeam._commands.catalog import slots
 from cfbeam._commands.catalog.fingerprint import fingerprint
 from cfbeam._commands.machine.hardware import Hardware
-from cfbeam._commands.options.common import SNAPSHOTS
 from cfbeam._numerics.checks import collected_warnings, deferred
 from cfbeam._numerics.memory import default_chunk
 from cfbeam._numerics.random import derive_seed
-from cfbeam.channels.sampled import SampledChannel
 from cfbeam.combiners.base import is_cellular
 from cfbeam.errors import InputError, PrecisionWarning
 from cfbeam.learning.checkpoint import load_model
@@ -26,7 +26,7 @@ from cfbeam.simulation.simulation import check_prelog
 from cfbeam.train.examples import Examples, Group
 from cfbeam.train.objectives import OBJECTIVES, Objective
 from cfbeam.train.options import TrainingOptions
-from cfbeam.train.systems import MODEL, System, completed, systems
+from cfbeam.train.systems import MODEL, SOFT_ROLES, System, completed, systems
 
 _VALIDATION_BLOCKS = 500
 _CHUNKS_KEPT = 4  # two for the backward pass, with all that autograd saves of them
@@ -45,8 +45,8 @@ class Task:
     def __init__(self, options: TrainingOptions, model: nn.Module | None) -> None:
         check_prelog(options.prelog)
         self.hardware = Hardware.of(options)
-        self.networks = Networks(options)
         self.modules = Modules(options)
+        self.networks = Networks(options, self.modules)
         self.model = _model(options) if model is None else model
         if not any(weights.requires_grad for weights in self.model.parameters()):
             raise InputError(f"{options.model} has no parameters to train")
@@ -54,16 +54,16 @@ class Task:
         trials = Trials(self.networks, self.modules, "training")
         self.role = options.role or trials.role(options.model, self.model, schemes_only=False)
         self.options = completed(options, self.role, self.model)
+        self.modules.options = self.options
         self.system, self.baselines = systems(self.options, self.role, self.model, self.networks.points[0])
         self._load_modules()
-        for slot, name in (key for key in self.modules.written if key[0] != "estimator"):
-            trials.check(slot, name, self.role if name == MODEL else None)
+        trials.check_all(roles={MODEL: self.role})
         self.one_by_one = trials.one_by_one
         self.examples = Examples(self.networks, options.validation_setups)
-        self._check_systems()
-        self.notes = list(dict.fromkeys([*self.networks.notes, *self.examples.notes, *trials.notes]))
+        routes = self._check_systems(trials)
+        self.notes = list(dict.fromkeys([*self.networks.notes, *self.examples.notes, *trials.notes, *routes.notes()]))
         self.warnings: dict[str, None] = {}
-        self.inputs = self.networks.hashes | {"model": fingerprint(self.model)}
+        self.inputs = self.networks.hashes | self.modules.fingerprints(but=MODEL) | {"model": fingerprint(self.model)}
 
     def _check_memory(self, options: TrainingOptions) -> None:
         for point in self.networks.points:
@@ -83,29 +83,37 @@ class Task:
         self.modules.loaded[key] = slots.adapted(key[0], self.options.model, self.model)
         for system in (self.system, *self.baselines.values()):
             for slot, name in (("schemes", system.scheme), *system.choice._asdict().items()):
-                if slot in slots.SLOTS and name not in (None, MODEL) and (module := self.modules.get(slot, name)):
-                    module.requires_grad_(False)
+                if slot in slots.SLOTS:
+                    self.modules.get(slot, name)
+        for (_, name), module in self.modules.loaded.items():
+            if name != MODEL and module is not None:
+                module.requires_grad_(False)
 
-    def _check_systems(self) -> None:
-        assert self.options.link
+    @property
+    def link(self) -> str:
+        return str(self.options.link)
+
+    def _check_systems(self, trials: Trials) -> Routes:
+        routes = Routes(trials)
+        point = self.networks.points[0]
         for system in (self.system, *self.baselines.values()):
             for name in self.networks.channels:
-                self.modules.resolve(
-                    system.choice,
-                    system.scheme,
-                    self.options.link,
-                    self.networks.channel(name),
-                    self.networks.points[0],
+                choice = self.modules.resolve(
+                    system.choice, system.scheme, self.link, self.networks.channel(name), point
                 )
+                routes.select(system.scheme, choice, name, self.link)
+        return routes
 
     def move_to(self, device: torch.device) -> None:
         for module in self.modules.all():
             module.to(device)
 
     def _blocks(self, stream: str) -> int:
-        file = self.networks.file
+        if self.networks.channels_are_known:
+            return 1
         blocks = self.options.realizations if stream == "training" or self.role == "precoder" else _VALIDATION_BLOCKS
-        return 1 if self.networks.channels == (SNAPSHOTS,) else min(blocks, file.samples or blocks) if file else blocks
+        file = self.networks.file
+        return min(blocks, file.samples) if file and file.samples else blocks
 
     def _pass(
         self, system: System, stream: str, group: Group, row: int | None, device: torch.device
@@ -113,20 +121,19 @@ class Task:
         """The SE and the served UEs of a whole group, or of one of its examples without a batch axis."""
         point = self.networks.points[group.point]
         name = group.channel
-        link = self.options.link
+        link = self.link
         modules = self.modules
         drop = Drop(self.networks, point, group.setups if row is None else group.setups[row], stream, device)
         blocks = self._blocks(stream)
-        assert link
         channel = drop.channel(name)
         scheme = modules.get("schemes", system.scheme)
         choice = modules.resolve(system.choice, system.scheme, link, channel, point)
         setup = drop.setup(name, *modules.rules(choice), link, is_cellular(scheme))
-        soft = stream == "training" and ROLES[self.role] in ("pilot_assignment", "clustering")
-        if isinstance(channel, SampledChannel) and stream == "training":
-            channel.samples = channel.samples[
-                self.examples.shuffled(group.examples[row or 0], len(channel.samples))[:blocks]
-            ]
+        soft = stream == "training" and self.role in SOFT_ROLES
+        if self.networks.has_samples and stream == "training":
+            samples = channel.get_buffer("samples")
+            order = self.examples.shuffled(group.examples[row or 0], len(samples))
+            channel.samples = samples[order[:blocks]]
         generators = drop.generators("draws", group.examples if row is None else group.examples[row])
         outcome = modules.simulation(choice, channel, (link,), blocks)(
             setup if soft else setup.rounded(), scheme, generators
@@ -136,16 +143,16 @@ class Task:
     def _values(
         self, system: System, stream: str, groups: Sequence[Group], objective: Objective, device: torch.device
     ) -> Tensor:
-        used = {("schemes", system.scheme), *system.choice._asdict().items()}
-        alone = bool(used & self.one_by_one) or bool(self.networks.file and self.networks.file.samples)
         values = []
         for group in groups:
+            used = {("schemes", system.scheme), ("channel", group.channel), *system.choice._asdict().items()}
+            alone = bool(used & self.one_by_one) or self.networks.has_samples
             try:
                 with collected_warnings() as warnings, deferred():
                     for row in range(len(group.examples)) if alone else (None,):
                         values.append(objective(*self._pass(system, stream, group, row, device)).reshape(-1))
             except InputError as error:
-                others = " or one of its batch" * (len(group.examples) > 1)
+                others = " or one of its batch" if len(group.examples) > 1 else ""
                 where = f"{describe_size(self.networks.points[group.point])}, {group.channel}"
                 raise InputError(f"{stream} setup {group.examples[0]}{others} ({where}): {error}") from error
             self.warnings |= {str(x): None for x in warnings if not isinstance(x, PrecisionWarning)}

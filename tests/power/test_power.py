@@ -3,6 +3,7 @@ import math
 
 import pytest
 import torch
+from cfbeam.simulation.measure import Prepared, measure
 from helpers import CHANNELS, DOUBLE, close, random_setup, rng, within
 
 import cfbeam
@@ -10,7 +11,6 @@ from cfbeam._commands.catalog.names import DOWNLINK_POWERS
 from cfbeam._numerics.random import Seeds
 from cfbeam.estimators.draws import Draws
 from cfbeam.moments.decoding import decoding_weights, uplink_sinr
-from cfbeam.simulation.measure import Prepared, measure
 
 CHANNEL = CHANNELS["rician-random"]
 LOCAL_AND_CENTRAL = pytest.mark.parametrize("combiner", [cfbeam.LocalMMSE(), cfbeam.CentralizedMMSE()], ids=["l", "c"])

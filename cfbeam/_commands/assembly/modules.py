@@ -53,23 +53,26 @@ class Modules:
         self.loaded: dict[tuple[str, str], Any] = {key: slots.adapted(*key, x) for key, x in self.written.items()}
 
     def get(self, slot: str, name: str | None) -> Any:
-        if name is not None and (slot, name) not in self.loaded:
+        if name is None:
+            return None
+        if (slot, name) not in self.loaded:
             module = slots.load(slot, name)
             self.loaded[slot, name] = slots.adapted(slot, name, module)
             if not slots.is_built_in(slot, name):
                 self.written[slot, name] = module
-        return None if name is None else self.loaded[slot, name]
+        return self.loaded[slot, name]
 
     def all(self) -> Iterator[nn.Module]:
         return (module for module in self.loaded.values() if module is not None)
 
-    def fingerprints(self) -> dict[str, str]:
-        """Of every module that a user wrote or that has weights."""
+    def fingerprints(self, but: str | None = None) -> dict[str, str]:
+        """Of every module that a user wrote or that has weights, `but` the one of that name."""
         found = {}
         for (slot, name), module in (self.loaded | self.written).items():
-            if (slot, name) in self.written or (module is not None and module.state_dict()):
-                only = getattr(self.options, slot, None) == (name,)
-                found[name if slot == "schemes" else slot if only else f"{slot} {name}"] = fingerprint(module)
+            if name == but or module is None:
+                continue
+            if (slot, name) in self.written or module.state_dict():
+                found[name if slot == "schemes" else f"{slot} {name}"] = fingerprint(module)
         return found
 
     def resolve(self, asked: Choice, name: str, link: str, channel: Channel, point: Scenario) -> Choice:
@@ -141,6 +144,7 @@ class Modules:
             moments=choice.moments or "monte-carlo",
             downlink_bound=choice.downlink_bound,
             prelog=self.options.prelog,
+            plain=bool(self.options.plain),
         )
 
     def rules(self, choice: Choice) -> tuple[Any, Any]:

@@ -8,11 +8,12 @@ from typing import Any
 
 import torch
 
+from cfbeam._commands.assembly.modules import Modules
 from cfbeam._commands.assembly.notes import position_notes, refuse_idle_parameters, supplied_note
 from cfbeam._commands.catalog.fingerprint import source_fingerprint
-from cfbeam._commands.catalog.names import CHANNELS, PATH_LOSSES, SHADOWINGS
+from cfbeam._commands.catalog.names import PAPER_CHANNELS, PATH_LOSSES, SHADOWINGS
 from cfbeam._commands.catalog.slots import scenario_part
-from cfbeam._commands.options.common import SAMPLES, SIZES, SNAPSHOTS, Options
+from cfbeam._commands.options.common import SIZES, Options
 from cfbeam._numerics.random import streams
 from cfbeam.channels.base import Channel
 from cfbeam.channels.snapshots import SnapshotChannel
@@ -37,6 +38,7 @@ _FILLS = {
     "link_share": "",
     "bandwidth": "",
 }
+_HELD_CHANNELS = {"h": "samples", "snapshots": "snapshots"}  # by the kind of file, the name of the channel in it
 _MOST_POINTS = 100_000
 
 
@@ -50,8 +52,9 @@ class Networks:
         hashes: SHA-256 of each input file and of each part that the user wrote, by option.
     """
 
-    def __init__(self, options: Options) -> None:
+    def __init__(self, options: Options, modules: Modules) -> None:
         self.options = options
+        self.modules = modules
         files = {name: path for name in ("setup_file", *_POSITIONS) if (path := getattr(options, name))}
         if options.map and not options.setup_file:
             raise InputError("--map describes a --setup-file, and none is given")
@@ -77,6 +80,7 @@ class Networks:
         else:
             refuse_idle_parameters(self.points[0], options)
             self.notes = position_notes(self.site, self.points[0], self.region(self.points[0]))
+        self.notes += self._path_loss_notes()
         self.hashes = {name: sha256(path) for name, path in files.items()}
         self.hashes |= {name: source_fingerprint(x) for name, x in self.parts.items() if ":" in getattr(options, name)}
 
@@ -112,18 +116,48 @@ class Networks:
 
     def _channels(self) -> tuple[str, ...]:
         asked = self.options.channel
-        file = self.file
-        source = str(file.path) if file else f"the scenario {self.options.scenario}"
-        if file and file.kind in ("h", "snapshots"):
-            own = SAMPLES if file.samples else SNAPSHOTS
-            if asked not in ((), (own,)):
-                raise InputError(f"{source} holds channel {own}, so --channel cannot choose a model")
-            return (own,)
-        possible = tuple(CHANNELS) if (file or self.points[0]).line_of_sight else ("rayleigh",)
-        for name in (name for name in asked if name not in possible):
-            needs = "line-of-sight paths" if name in CHANNELS else f"channel {name}"
-            raise InputError(f"--channel {name} needs {needs}, and {source} has none")
-        return asked or possible
+        source = str(self.file.path) if self.file else f"the scenario {self.options.scenario}"
+        if self.file and self.file.kind in _HELD_CHANNELS:
+            held = _HELD_CHANNELS[self.file.kind]
+            if asked and [name.lower() for name in asked] != [held]:
+                raise InputError(f"{source} holds channel {held}, so --channel cannot choose a model")
+            return (held,)
+        for name in asked:
+            if name.lower() in _HELD_CHANNELS.values():
+                raise InputError(f"--channel {name} needs channel {name}, and {source} has none")
+            if not self._suits(name):
+                raise InputError(f"--channel {name} needs line-of-sight paths, and {source} has none")
+        return asked or self.usual_channels()
+
+    def usual_channels(self) -> tuple[str, ...]:
+        """Those that run if none is named."""
+        if self.file and self.file.kind in _HELD_CHANNELS:
+            return (_HELD_CHANNELS[self.file.kind],)
+        return tuple(name for name in PAPER_CHANNELS if self._suits(name))
+
+    def _suits(self, name: str) -> bool:
+        has_paths = (self.file or self.points[0]).line_of_sight
+        return has_paths or not self.modules.get("channel", name).needs_line_of_sight
+
+    def _path_loss_notes(self) -> list[str]:
+        notes = []
+        for name in self.channels:
+            if callable(getattr(self.channel(name), "path_loss", None)):
+                if self.file:
+                    notes.append(f"{self.file.path.name} holds the gains, so the path loss of {name} is not used")
+                elif self.options.path_loss:
+                    notes.append(f"{name} has its own path loss, so --path-loss does not apply to it")
+        return notes
+
+    @property
+    def has_samples(self) -> bool:
+        """Whether each setup comes with channel samples of its own."""
+        return bool(self.file and self.file.samples)
+
+    @property
+    def channels_are_known(self) -> bool:
+        """Whether a setup is one block, whose channels need no estimate."""
+        return not self.has_samples and all(self.channel(name).is_known for name in self.channels)
 
     def region(self, point: Scenario) -> Region | None:
         """Where a missing side is drawn, if that is not the scenario's square."""
@@ -135,12 +169,12 @@ class Networks:
         return region_around(given, point.area, square="area" in self.options.physics | self.options.sweep)
 
     def channel(self, name: str) -> Channel:
-        """A stand-in of the right kind, for checks."""
-        return (
-            self.file.channel(0, self.points[0])
-            if self.file and name == SAMPLES
-            else CHANNELS.get(name, SnapshotChannel)()
-        )
+        """The channel of that name. For samples, it is that of the first setup."""
+        if self.file and self.file.samples:
+            return self.file.channel(0, self.points[0])
+        if self.file and self.file.kind in _HELD_CHANNELS:
+            return SnapshotChannel()
+        return self.modules.get("channel", name)
 
     def pilot_rule(self, point: Scenario) -> PilotAssignment | None:
         return None if self.file and "pilots" in self.file.arrays else PILOT_ASSIGNMENTS[point.pilot_assignment]()
@@ -168,7 +202,7 @@ class Drop:
         self.index = index
         self.stream = stream
         self.device = device or torch.device("cpu")
-        self._built = dict[bool, Setup]()
+        self._built: list[tuple[Scenario, Setup]] = []
 
     def generators(self, purpose: str, index: int | Sequence[int] | None = None) -> Any:
         index = self.index if index is None else index
@@ -184,23 +218,24 @@ class Drop:
         )
 
     def unassigned(self, channel: str) -> Setup:
+        """Before pilots and clusters are chosen. Channels with the same path loss share it."""
         file = self.networks.file
-        if (rayleigh := channel == "rayleigh" and not file) not in self._built:
-            setup = (
-                file.unassigned(self.index, self.point)
-                if file
-                else self.point.unassigned(self._layout, rayleigh=rayleigh)
-            )
-            self._built[rayleigh] = (setup.pin_memory() if self.device.type == "cuda" else setup).to(
-                self.device, non_blocking=True
-            )
-        return self._built[rayleigh]
+        scenario = self.point if file else self.networks.channel(channel).in_scenario(self.point)
+        for built_for, setup in self._built:
+            if built_for == scenario:
+                return setup
+        setup = file.unassigned(self.index, scenario) if file else scenario.unassigned(self._layout)
+        if self.device.type == "cuda":
+            setup = setup.pin_memory()
+        setup = setup.to(self.device, non_blocking=True)
+        self._built.append((scenario, setup))
+        return setup
 
     def channel(self, name: str) -> Channel:
-        if name != SAMPLES:
-            return self.networks.channel(name)
-        assert self.networks.file and isinstance(self.index, int)
-        return self.networks.file.channel(self.index, self.point)
+        file = self.networks.file
+        if file and file.samples and isinstance(self.index, int):
+            return file.channel(self.index, self.point)
+        return self.networks.channel(name)
 
     def setup(
         self,

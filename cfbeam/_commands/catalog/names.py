@@ -31,6 +31,7 @@ CHANNELS: dict[str, Callable[[], Channel]] = {
     "rician-random": partial(RicianChannel, "random"),
     "rayleigh": RayleighChannel,
 }
+PAPER_CHANNELS = ("rician-fixed", "rician-random", "rayleigh")  # what runs if no channel is named
 ESTIMATORS: dict[str, Callable[[], Estimator]] = {
     "mmse": MMSEEstimator,
     "phase-unaware": PhaseUnawareEstimator,

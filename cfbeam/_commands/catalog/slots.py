@@ -11,9 +11,10 @@ from torch import nn
 
 from cfbeam._commands.catalog import names
 from cfbeam._commands.catalog.specs import Spec
+from cfbeam.channels.base import Channel, as_channel
 from cfbeam.combiners.base import Combiner
 from cfbeam.errors import InputError, unknown
-from cfbeam.estimators.base import Estimator
+from cfbeam.estimators.base import Estimator, as_estimator
 from cfbeam.learning.checkpoint import MODELS, imported, load_model, model_class
 from cfbeam.network.clusters import Clustering
 from cfbeam.network.pilots import PILOT_ASSIGNMENTS, PilotAssignment
@@ -28,12 +29,14 @@ class Slot(NamedTuple):
     what: str
     built_in: Mapping[str, Callable[[], Any]]
     bases: tuple[type, ...]
-    wrap: Callable[[nn.Module], nn.Module] | None  # for a module of none of the bases
+    wrap: Callable[[nn.Module], nn.Module]  # for a module of none of the bases
+    given: str = "gains [..., M, K]"  # what such a module is called with
 
 
 SLOTS = {
     "schemes": Slot("scheme", names.SCHEMES, (Combiner, Precoder), lambda module: module),
-    "estimator": Slot("estimator", names.ESTIMATORS, (Estimator,), None),
+    "channel": Slot("channel", names.CHANNELS, (Channel,), as_channel, "a Setup and a number of blocks"),
+    "estimator": Slot("estimator", names.ESTIMATORS, (Estimator,), as_estimator, "Channels"),
     "uplink_power": Slot(
         "uplink power policy",
         {"full": lambda: None, **names.UPLINK_POWERS},
@@ -46,11 +49,17 @@ SLOTS = {
 }
 
 
-def is_built_in(slot: str, name: str) -> bool:
-    return name.partition("(")[0].strip().lower() in SLOTS[slot].built_in and not name.lower().endswith(_SUFFIXES)
-
-
 _SUFFIXES = (".pt", ".pth", ".ckpt")
+
+
+def flag(name: str) -> str:
+    """An option as it is typed."""
+    return "--" + name.replace("_", "-")
+
+
+def is_built_in(slot: str, name: str) -> bool:
+    stem = name.partition("(")[0].strip().lower()
+    return stem in SLOTS[slot].built_in and not name.lower().endswith(_SUFFIXES)
 
 
 def is_checkpoint(name: str) -> bool:
@@ -89,16 +98,14 @@ def adapted(slot: str, name: str, module: Any) -> Any:
     """`module` in the form that the slot calls."""
     if module is None:
         return None
-    own = declared_slot(module)
-    wrap = SLOTS[slot].wrap
-    if own not in (None, slot):
-        what = "power policy" if "power" in str(own) else SLOTS[str(own)].what
-        raise InputError(f"{name} is a {what}, and no {SLOTS[slot].what}; give it to --{str(own).replace('_', '-')}")
-    if wrap is None:
-        if own is None:
-            raise InputError(f"{name} is not a subclass of cfbeam.{SLOTS[slot].bases[0].__name__}")
-        return module
-    return module if own and slot != "downlink_power" else wrap(module)
+    declared = declared_slot(module)
+    if declared is not None and declared != slot:
+        what = "power policy" if "power" in declared else SLOTS[declared].what
+        article = "an" if what[0] in "aeiou" else "a"
+        raise InputError(f"{name} is {article} {what}, and no {SLOTS[slot].what}; give it to {flag(declared)}")
+    if declared is None or slot == "downlink_power":  # a DownlinkPower may still have the short forward
+        return SLOTS[slot].wrap(module)
+    return module
 
 
 def scenario_part(what: str, built_in: Mapping[str, Callable[[], Any]], name: str) -> Any:

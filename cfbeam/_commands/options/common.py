@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import yaml
 
-from cfbeam._commands.catalog.names import CHANNELS, PATH_LOSSES, SHADOWINGS
+from cfbeam._commands.catalog.names import PATH_LOSSES, SHADOWINGS
 from cfbeam._commands.catalog.slots import SLOTS
 from cfbeam._commands.catalog.specs import rejoined
 from cfbeam._commands.options.sweep import read_sweep
@@ -31,7 +31,6 @@ from cfbeam.simulation.simulation import BOUNDS, MOMENTS
 
 FORMAT = 1
 SIZES = ("aps", "ues", "antennas", "pilots")
-SAMPLES, SNAPSHOTS = "samples", "snapshots"  # the channels of files that hold such
 
 
 class Option(NamedTuple):
@@ -45,16 +44,25 @@ class Option(NamedTuple):
             return read_sweep(given, SWEPT)
         values = tuple(self.read(name, text) for text in rejoined(as_texts(given)))
         if not isinstance(self.default, tuple):
-            if len(values) != 1:
-                advice = f"; to compare several, use --sweep {name.replace('_', '-')}=..." * (name in SWEPT)
-                raise InputError(f"{name} takes one value only, not {len(values)}{advice}")
-            return values[0]
+            return _only(name, values)
         if not values:
             raise InputError(f"{name} takes one or more values")
-        for at, value in enumerate(values if self.read is not watts else ()):  # UEs may have equal powers
-            if value in values[:at]:
-                raise InputError(f"{name} lists {value} twice")
+        if self.read is not watts:  # UEs may have equal powers
+            _refuse_repeats(name, values)
         return values[0] if name == "ap_power" and len(values) == 1 else values
+
+
+def _only(name: str, values: tuple[Any, ...]) -> Any:
+    if len(values) != 1:
+        advice = f"; to compare several, use --sweep {name.replace('_', '-')}=..." if name in SWEPT else ""
+        raise InputError(f"{name} takes one value only, not {len(values)}{advice}")
+    return values[0]
+
+
+def _refuse_repeats(name: str, values: tuple[Any, ...]) -> None:
+    for place, value in enumerate(values):
+        if value in values[:place]:
+            raise InputError(f"{name} lists {value} twice")
 
 
 def option(default: Any, read: Reader, group: str, meaning: str) -> Any:
@@ -101,9 +109,7 @@ class Options:
     antennas: tuple[int, ...] = option((), whole(), "network", "N, antennas per AP (paper: 4)")
     pilots: tuple[int, ...] = option((), whole(), "network", "tau_p, orthogonal pilots (paper: 1)")
     sweep: Any = option((), as_typed, "network", "NAME=V1,V2,... for any number under physics; repeat it for a grid")
-    channel: tuple[str, ...] = option(
-        (), one_of((*CHANNELS, SAMPLES, SNAPSHOTS)), "network", f"{', '.join(CHANNELS)} (default: all that apply)"
-    )
+    channel: tuple[str, ...] = slot("channel", (), "network", " (default: the paper's three, as far as they apply)")
     path_loss: str | None = option(
         None, module_name(PATH_LOSSES), "network", f"{', '.join(PATH_LOSSES)}, or package.module:Name"
     )
@@ -134,6 +140,9 @@ class Options:
         "processing",
         f"{', '.join(BOUNDS)} (default: the first for combiners, the second for precoders)",
     )
+    plain: bool | None = option(
+        None, switch, "processing", "score everything on the plain route, which calls every module's forward"
+    )
     prelog: float | None = option(
         None, real, "processing", "the pre-log factor (default: 1 - tau_p/tau_c; 1 for snapshots)"
     )
@@ -163,6 +172,8 @@ class Options:
         values, sweep = cls._parsed(given)
         sweep = {name: x for name, x in stored[1].items() if name not in values} | sweep
         values = {name: x for name, x in stored[0].items() if name not in sweep} | values
+        if values.get("plain") is False:  # recorded like a run that never named it
+            del values["plain"]
         physics = {name: values.pop(name) for name in _PHYSICS if name in values}
         if not SCENARIOS[values.get("scenario", cls.scenario)].get("gains_only"):  # there it depends on the scheme
             values.setdefault("decoding", ("lsfd",))
@@ -176,8 +187,8 @@ class Options:
             check_choice("option", name, declared)
         values = {name: declared[name].parse(name, value) for name, value in given.items() if value is not None}
         sweep = values.pop("sweep", {})
-        for name in sweep.keys() & values.keys():
-            raise InputError(f"{name} is both set and swept; give one of the two")
+        if both := sorted(sweep.keys() & values.keys()):
+            raise InputError(f"{both[0]} is both set and swept; give one of the two")
         return values | {name: sweep.pop(name) for name in SIZES if name in sweep}, sweep
 
     @classmethod
@@ -210,4 +221,6 @@ class Options:
 def _plain(value: Any) -> Any:
     if isinstance(value, dict):
         return {name: list(x) for name, x in value.items()}
-    return str(value.absolute()) if isinstance(value, Path) else list(value) if isinstance(value, tuple) else value
+    if isinstance(value, Path):
+        return str(value.absolute())
+    return list(value) if isinstance(value, tuple) else value

@@ -1,0 +1,103 @@
+"""What a user's module is: from its base class, or else from what it makes of each kind of input."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor, nn
+
+from cfbeam._calling import for_dtype
+from cfbeam._commands.catalog.slots import SLOTS, declared_slot
+from cfbeam.errors import InputError
+from cfbeam.estimators.statistics import Estimate
+from cfbeam.network.plain import call_on_gains
+from cfbeam.network.setup import Setup
+from cfbeam.precoding.base import Precoder, as_precoder
+
+# Each role, and the slot that it fills.
+ROLES = {
+    "combiner": "schemes",
+    "precoder": "schemes",
+    "estimator": "estimator",
+    "uplink-power": "uplink_power",
+    "downlink-power": "downlink_power",
+    "pilot-assignment": "pilot_assignment",
+    "clustering": "clustering",
+}
+
+
+def attempt(work: Callable[[], Any]) -> Any:
+    """The result, or the exception."""
+    try:
+        return work()
+    except MemoryError:
+        raise
+    except Exception as error:  # a user's code can raise anything
+        return error
+
+
+def describe_result(result: Any) -> str:
+    if isinstance(result, Exception):
+        first_line = next(iter(str(result).splitlines()), "")
+        return f"{type(result).__name__}: {first_line}"
+    if isinstance(result, Tensor):
+        return f"it returned {result.dtype} {list(result.shape)}"
+    return f"it returned {type(result).__name__}"
+
+
+def declared_role(name: str, module: nn.Module) -> str | None:
+    slot = declared_slot(module)
+    if slot is None:
+        return "combiner" if hasattr(module, "local") else None
+    if isinstance(module, Precoder):
+        return "precoder"
+    for role, filled in ROLES.items():
+        if filled == slot:
+            return role
+    raise InputError(f"{name} is a {SLOTS[slot].what}, which cannot be trained")
+
+
+def role_by_trial(name: str, module: nn.Module, csi: Estimate, setup: Setup | None, gains_only: bool) -> str:
+    """The role in which `module` works. With a `setup`, it may be a policy on that setup's gains too."""
+    widened = for_dtype(module, csi.statistics.dtype)
+    tried = {"a combiner": attempt(lambda: widened(csi))}
+    if isinstance(tried["a combiner"], Tensor):
+        return "combiner"
+    roles = []
+    tried["a precoder"] = attempt(lambda: as_precoder(widened)(csi.h_hat))
+    if isinstance(tried["a precoder"], Tensor):
+        roles.append("precoder")
+    if setup is not None:
+        tried["a policy on gains"] = attempt(lambda: call_on_gains(module, setup))
+        roles += _policy_roles(tried["a policy on gains"], setup)
+    if len(roles) > 1:
+        roles = _narrowed(roles, module, gains_only)
+    if len(roles) == 1:
+        return roles[0]
+    if roles:
+        raise InputError(f"{name} works as {' and as '.join(roles)}; say which it is with --role")
+    failures = "; nor ".join(f"as {what} ({describe_result(result)})" for what, result in tried.items())
+    advice = "" if setup is None else ". If it is an estimator, add --role estimator"
+    cause = next((result for result in tried.values() if isinstance(result, Exception)), None)
+    raise InputError(f"{name} does not work {failures}{advice}") from cause
+
+
+def _narrowed(roles: list[str], module: nn.Module, gains_only: bool) -> list[str]:
+    """A module may work as a precoder and as a policy. The name of its argument tells which is meant."""
+    argument = next(iter(inspect.signature(module.forward).parameters)).lower()
+    if argument in ("h", "h_hat", "channel", "channels"):
+        return roles[:1]
+    if argument.startswith(("gain", "beta")) or gains_only:
+        return roles[1:]
+    return roles
+
+
+def _policy_roles(output: Any, setup: Setup) -> list[str]:
+    if not isinstance(output, Tensor) or not output.is_floating_point():
+        return []
+    shapes = {
+        "downlink-power": (setup.aps, setup.ues),
+        "uplink-power": (setup.ues,),
+        "pilot-assignment": (setup.ues, setup.tau_p),
+    }
+    return [role for role, shape in shapes.items() if output.shape == (*setup.batch_shape, *shape)]

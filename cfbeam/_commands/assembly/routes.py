@@ -1,0 +1,43 @@
+"""The route of each curve, known before the run starts, and a note where a user's module makes it a slower one."""
+
+from functools import partial
+
+from cfbeam._commands.assembly.modules import Choice
+from cfbeam._commands.assembly.trials import Trials
+from cfbeam.simulation.selector import PLAIN, Selection, choose_route
+from cfbeam.simulation.simulation import as_scheme
+
+_UNPAIRED = "the plain route has other draws than the fast one; add --plain to put every curve on it"
+
+
+class Routes:
+    def __init__(self, trials: Trials) -> None:
+        self.trials = trials
+        self._selected: dict[tuple[str, Choice, str, str], Selection] = {}
+
+    def select(self, scheme: str, choice: Choice, channel: str, link: str) -> Selection:
+        key = (scheme, choice, channel, link)
+        if key not in self._selected:
+            trials = self.trials
+            module = trials.modules.get("schemes", scheme)
+            simulation = trials.modules.simulation(choice, trials.networks.channel(channel), (link,), blocks=1)
+            statistics = partial(trials.statistics, trials.single, channel)
+            with trials.quietly(module):
+                self._selected[key] = choose_route(simulation.settings(), as_scheme(module), statistics)
+        return self._selected[key]
+
+    def notes(self) -> list[str]:
+        """About the routes selected so far."""
+        if self.trials.modules.options.plain or self.trials.networks.has_samples:
+            return []  # no module is the cause
+        schemes: dict[Selection, dict[str, None]] = {}
+        for (scheme, *_), selection in self._selected.items():
+            if selection.reason:
+                schemes.setdefault(selection, {})[scheme] = None
+        notes = [
+            f"{reason}, so the slower {route} route scores {', '.join(names)}"
+            for (route, reason), names in schemes.items()
+        ]
+        if {selection.route == PLAIN for selection in self._selected.values()} == {True, False}:
+            notes.append(_UNPAIRED)
+        return notes
