@@ -16,6 +16,16 @@ class CentralizedMMSE(Combiner):
 
     It is solved as a K×K or an MN×MN system, whichever is smaller. With clusters, UE k has a system of its own
     on the APs that serve it.
+
+    Ĥ (MN×K) holds the estimates and P the data powers. W is block-diagonal, and its block
+    W_m = Σ_k p_k C_mk + σ²I is the covariance of the noise and the estimation errors at AP m.
+
+    Example:
+        >>> import cfbeam
+        >>> setup = cfbeam.Scenario.paper(aps=4, ues=3).sample()
+        >>> simulation = cfbeam.Simulation(cfbeam.RicianChannel(), blocks=64)
+        >>> simulation(setup, cfbeam.CentralizedMMSE()).se["uplink"].shape
+        torch.Size([3])
     """
 
     whitened = True
@@ -27,12 +37,11 @@ class CentralizedMMSE(Combiner):
         setup = statistics.setup
         if setup.serving is None and self._counts_errors:
             return statistics.cast(safe_sqrt(setup.power))
-        systems = slice(1 if setup.serving is None else None)
+        systems = slice(1) if setup.serving is None else slice(None)  # without clusters, all UEs share one system
+        aps = setup.served.mT[..., systems, :]
         counted = setup.neighbours if self._neighbours_only else torch.ones_like(setup.neighbours)
         errors = statistics.white_error_cov if self._counts_errors else None
-        return Clusters.of(
-            setup.served.mT[..., systems, :], counted[..., systems, :], setup.power, statistics.white_noise_cov, errors
-        )
+        return Clusters.of(aps, counted[..., systems, :], setup.power, statistics.white_noise_cov, errors)
 
     def combine(self, csi: Estimate, prepared: Clusters | Tensor) -> Tensor:
         systems = JointForm(prepared) if isinstance(prepared, Tensor) else prepared
@@ -44,7 +53,13 @@ class CentralizedMMSE(Combiner):
 
 
 class PartialMMSE(CentralizedMMSE):
-    """P-MMSE: C-MMSE on UE k's APs, with the sums over the UEs S_k that share an AP with k."""
+    """P-MMSE: C-MMSE on UE k's APs, with the sums over the UEs S_k that share an AP with k.
+
+    v_k = p_k (Σ_{l∈S_k} p_l (ĥ_l ĥ_lᴴ + C_l) + σ²I)⁻¹ ĥ_k, where C_l is the covariance of UE l's estimation error.
+
+    Shape:
+        An `Estimate` of `[B, ..., M, K, N]` in, and v `[B, ..., M, K, N]` out.
+    """
 
     _neighbours_only = True
     _counts = counts.P_MMSE
@@ -54,6 +69,12 @@ class PartialMMSE(CentralizedMMSE):
 
 
 class PartialRZF(PartialMMSE):
-    """P-RZF: v_k = p_k (Σ_{l∈S_k} p_l ĥ_l ĥ_lᴴ + σ²I)⁻¹ ĥ_k on UE k's APs."""
+    """P-RZF: v_k = p_k (Σ_{l∈S_k} p_l ĥ_l ĥ_lᴴ + σ²I)⁻¹ ĥ_k on UE k's APs.
+
+    S_k holds the UEs that share an AP with k. Unlike P-MMSE, it needs no error covariances.
+
+    Shape:
+        An `Estimate` of `[B, ..., M, K, N]` in, and v `[B, ..., M, K, N]` out.
+    """
 
     _counts_errors = False

@@ -23,6 +23,9 @@ class CentralizedOBE(DistributedOBE):
 
     Only fixed LoS paths correlate different APs' estimates. With them, MN must be at most 512. Without them, B_k is
     block-diagonal and equals the distributed OBE, at any size.
+
+    Raises:
+        InputError: from `prepare`, if the LoS phases are fixed and MN exceeds 512.
     """
 
     local = False
@@ -32,19 +35,23 @@ class CentralizedOBE(DistributedOBE):
         setup = statistics.setup
         if statistics.random_phase or not _has_los(setup):
             return super().prepare(statistics)
-        if (antennas := setup.aps * setup.antennas) > MOST_ANTENNAS:
+        antennas = setup.aps * setup.antennas
+        if antennas > MOST_ANTENNAS:
             raise InputError(
                 f"with fixed LoS phases the centralised OBE takes at most {MOST_ANTENNAS} antennas in all, not "
                 f"MN = {antennas}. The distributed one, obe, has no such limit"
             )
         rewhiten, los, explained = received_frame(statistics)
         B = torch.stack([_equalizer(statistics, los, explained, k) for k in range(setup.ues)], -3)
-        return statistics.cast((rewhiten.mH[..., None, :, :, :] @ B.unflatten(-2, (setup.aps, -1))).flatten(-3, -2))
+        rows_by_ap = B.unflatten(-2, (setup.aps, -1))
+        return statistics.cast((rewhiten.mH[..., None, :, :, :] @ rows_by_ap).flatten(-3, -2))
 
     def combine(self, csi: Estimate, prepared: Tensor) -> Tensor:
-        if prepared.ndim > csi.setup.los.ndim:
+        is_block_diagonal = prepared.ndim > csi.setup.los.ndim
+        if is_block_diagonal:
             return super().combine(csi, prepared)
-        return split_aps((prepared @ stack_aps(csi.white).movedim(0, -1)).movedim(-1, 0), csi.setup.antennas)
+        blocks_as_columns = stack_aps(csi.white).movedim(0, -1)
+        return split_aps((prepared @ blocks_as_columns).movedim(-1, 0), csi.setup.antennas)
 
     def workspace(self, aps: int, ues: int, antennas: int) -> int:
         return super().workspace(aps, ues, antennas) + 5 * ues * min(aps * antennas, MOST_ANTENNAS) ** 2
@@ -94,6 +101,8 @@ def _equalizer(statistics: Statistics, los: Tensor, explained: Tensor, k: int) -
     lower = torch.cat([mixed.mH, among_los], -1)
     # The second moments hold the means' products, less those of the LoS parts, which the Kronecker product has.
     system = torch.cat([upper + lower, upper], -2) + eye(2 * K, los)
-    alpha, beta = solve(system, eye(K, los)[:, k, None].repeat(2, 1)).split(K, -2)
+    target = eye(K, los)[:, k, None].repeat(2, 1)
+    alpha, beta = solve(system, target).split(K, -2)
     inner = _block_diagonal((D * alpha[..., None, :, :, None]).sum(-3)) + (a @ beta) * b[..., None, :].conj()
-    return (C_inverse @ inner @ gamma_inverse) * scale.expand(*scale.shape[:-1], N).flatten(-3)[..., None, :]
+    column_scale = scale.expand(*scale.shape[:-1], N).flatten(-3)[..., None, :]
+    return (C_inverse @ inner @ gamma_inverse) * column_scale

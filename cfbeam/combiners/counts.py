@@ -12,6 +12,16 @@ Count = Any  # an array [S] over the setups, or a number that holds for all
 
 
 class Topology:
+    """The sizes and clusters of S setups. Without clusters, S is 1.
+
+    Attributes:
+        served: 1 where AP m serves UE k, `[S, M, K]`.
+        load: the number of UEs that each AP serves, `[S, M]`.
+        cluster: the number of APs that serve each UE, `[S, K]`.
+        links: the number of served links, `[S]`.
+        everyone: whether every AP serves every UE, `[S]`.
+    """
+
     def __init__(self, setup: Setup) -> None:
         self.M = setup.aps
         self.K = setup.ues
@@ -45,12 +55,16 @@ def solve_cost(size: Count, terms: Count, columns: Count) -> Count:
 
 
 def _per_ap(t: Topology, terms: Count, extra: Count = 0) -> Count:
-    return ((solve_cost(t.N, terms, t.load) + extra) * (t.load > 0)).sum(-1)
+    """One N×N system at each AP that serves a UE."""
+    each = solve_cost(t.N, terms, t.load) + extra
+    return np.where(t.load > 0, each, 0).sum(-1)
 
 
 def _centralized(neighbours_only: bool, t: Topology) -> Count:
     def system(rows: Count, ues: Count, targets: int) -> Count:
-        return np.minimum(solve_cost(rows, ues, targets), rows * ues * (t.N + targets) + solve_cost(ues, rows, targets))
+        over_antennas = solve_cost(rows, ues, targets)
+        over_ues = rows * ues * (t.N + targets) + solve_cost(ues, rows, targets)
+        return np.minimum(over_antennas, over_ues)
 
     each = system(t.N * t.cluster, t.neighbours if neighbours_only else t.K, 1).sum(-1)
     return np.where(t.everyone, system(t.M * t.N, t.K, t.K), each)
@@ -63,7 +77,8 @@ def _gsli_systems(t: Topology) -> Count:
 NOTHING = Counts(lambda t: 0)
 L_MMSE = Counts(lambda t: _per_ap(t, t.K))
 LP_MMSE = Counts(lambda t: _per_ap(t, t.load))
-C_MMSE, P_MMSE = (Counts(partial(_centralized, neighbours_only)) for neighbours_only in (False, True))
+C_MMSE = Counts(partial(_centralized, False))
+P_MMSE = Counts(partial(_centralized, True))
 GSLI = Counts(
     lambda t: _gsli_systems(t) * (t.N * t.K**2 + solve_cost(t.N, t.K, np.where(t.everyone, t.K, 1))),
     lambda t: (t.M + _gsli_systems(t)) * t.K * (t.K + 1) / 2,

@@ -15,7 +15,11 @@ from cfbeam.network.setup import Setup
 
 
 class MaximumRatio(Combiner):
-    """MR: v_mk = ĥ_mk, as `[B, ..., M, K, N]`. With `local=False` the CPU applies it, as a centralised scheme."""
+    """MR: v_mk = ĥ_mk, as `[B, ..., M, K, N]`.
+
+    Args:
+        local: whether each AP applies its own vectors. If not, the CPU does, as for a centralised scheme.
+    """
 
     local = True
     decoding_on_gains = "equal"
@@ -35,7 +39,18 @@ class MaximumRatio(Combiner):
 
 
 class LocalMMSE(Combiner):
-    """L-MMSE: V_m = (W_m + Ĥ_m P Ĥ_mᴴ)⁻¹ Ĥ_m P, as `[B, ..., M, K, N]`."""
+    """L-MMSE: V_m = (W_m + Ĥ_m P Ĥ_mᴴ)⁻¹ Ĥ_m P, as `[B, ..., M, K, N]`.
+
+    Ĥ_m (N×K) holds AP m's estimates and P the data powers.
+    W_m = Σ_k p_k C_mk + σ²I is the covariance of the noise and the estimation errors.
+
+    Example:
+        >>> import cfbeam
+        >>> setup = cfbeam.Scenario.paper(aps=4, ues=3).sample()
+        >>> simulation = cfbeam.Simulation(cfbeam.RicianChannel(), blocks=64)
+        >>> simulation(setup, cfbeam.LocalMMSE()).se["uplink"].shape
+        torch.Size([3])
+    """
 
     local = True
     whitened = True
@@ -53,7 +68,13 @@ class LocalMMSE(Combiner):
 
 
 class LocalPartialMMSE(Combiner):
-    """LP-MMSE: v_mk = p_k (Σ_l p_l (ĥ_ml ĥ_mlᴴ + C_ml) + σ²I)⁻¹ ĥ_mk over the UEs l that AP m serves."""
+    """LP-MMSE: v_mk = p_k (Σ_l p_l (ĥ_ml ĥ_mlᴴ + C_ml) + σ²I)⁻¹ ĥ_mk over the UEs l that AP m serves.
+
+    C_ml is the covariance of the estimation error. Without clusters, this is L-MMSE.
+
+    Shape:
+        An `Estimate` of `[B, ..., M, K, N]` in, and v `[B, ..., M, K, N]` out.
+    """
 
     local = True
     whitened = True
@@ -69,6 +90,12 @@ class LocalPartialMMSE(Combiner):
 
 
 class LocalRZF(LocalPartialMMSE):
-    """Local RZF: v_mk = p_k (Σ_l p_l ĥ_ml ĥ_mlᴴ + σ²I)⁻¹ ĥ_mk over the UEs l that AP m serves."""
+    """Local RZF: v_mk = p_k (Σ_l p_l ĥ_ml ĥ_mlᴴ + σ²I)⁻¹ ĥ_mk over the UEs l that AP m serves.
+
+    Unlike LP-MMSE, it needs no error covariances.
+
+    Shape:
+        An `Estimate` of `[B, ..., M, K, N]` in, and v `[B, ..., M, K, N]` out.
+    """
 
     _counts_errors = False

@@ -28,7 +28,10 @@ def check_locality(combiner: nn.Module, statistics: Statistics, name: str | None
         statistics: those of the setup to try it on, as from `Estimator.statistics`.
         name: what the message calls it, in place of its class's name.
     """
-    if as_combiner(combiner).local and (flaw := locality_flaw(combiner, statistics)):
+    if not as_combiner(combiner).local:
+        return
+    flaw = locality_flaw(combiner, statistics)
+    if flaw:
         raise InputError(f"{name or name_of(combiner)} {flaw}")
 
 
@@ -41,7 +44,8 @@ def locality_flaw(combiner: nn.Module, statistics: Statistics) -> str | None:
             return "gives other vectors for the same estimates, so its locality cannot be checked"
         for bit in range((len(trial.aps) - 1).bit_length()):
             for side in (0, 1):
-                if culprits := trial.moved_aps(redrawn=(trial.aps >> bit) % 2 == side):
+                culprits = trial.moved_aps(redrawn=(trial.aps >> bit) % 2 == side)
+                if culprits:
                     return (
                         f"declares local = True, but the vectors of AP {culprits[0]} change with other APs' "
                         "estimates. Use each AP's own estimates only, or declare local = False"
@@ -50,6 +54,8 @@ def locality_flaw(combiner: nn.Module, statistics: Statistics) -> str | None:
 
 
 class _Trial:
+    """A combiner's vectors on a few blocks, to compare with those after some APs' estimates are redrawn."""
+
     def __init__(self, combiner: nn.Module, statistics: Statistics) -> None:
         self.combiner = for_dtype(as_combiner(combiner), statistics.dtype)
         self.statistics = replace(statistics)  # so that the caller's cache gets nothing that lacks its gradient

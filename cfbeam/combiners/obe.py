@@ -18,6 +18,7 @@ from cfbeam._numerics.linalg import (
 from cfbeam._numerics.memory import slab_size
 from cfbeam.combiners import counts
 from cfbeam.combiners.base import Combiner
+from cfbeam.errors import InputError
 from cfbeam.estimators.statistics import Estimate, Statistics, pilot_amplitude
 
 LOAD = 1e-11  # keeps the blocks invertible where an estimate never leaves a subspace
@@ -80,44 +81,53 @@ def received_frame(statistics: Statistics) -> tuple[Tensor, Tensor, Tensor]:
 def _los_products(statistics: Statistics, los: Tensor, ues: slice) -> Tensor:
     """`[..., M, ues, K, N²]`: the part of h_ml ĥ_mkᴴ that UE l's LoS path makes constant."""
     setup = statistics.setup
-    own = statistics.white_mean[..., ues, None, :]
+    estimate_mean = statistics.white_mean[..., ues, None, :]
     if not statistics.random_phase:
-        response = own
+        response = estimate_mean
     elif statistics.tracks_los:
-        response = own * eye(setup.ues, own)[ues, :, None]
-    else:  # the LoS paths of the UEs on k's pilot leak into its estimate
-        assert statistics.pilot_whitener is not None
-        whitener = statistics.pilot_whitener.take_along_dim(setup.pilots[..., None, ues, None, None], dim=-3)
-        amplitude = pilot_amplitude(setup)[..., None, :] * statistics.coupled[..., ues, :]
-        sent = amplitude[..., None, :, :, None] * setup.los[..., None, :, :]
-        response = sent @ (statistics.white_factor[..., ues, :, :] @ whitener).mT
+        response = estimate_mean * eye(setup.ues, estimate_mean)[ues, :, None]
+    else:
+        response = _leaked_los(statistics, ues)
     return (los[..., None, :, :, None] * response[..., None, :].conj()).flatten(-2)
+
+
+def _leaked_los(statistics: Statistics, ues: slice) -> Tensor:
+    """`[..., M, ues, K, N]`: what the LoS path of UE l on k's pilot adds to k's whitened estimate."""
+    setup = statistics.setup
+    if statistics.pilot_whitener is None:
+        raise InputError("the OBE needs the statistics of the pilot signal when the LoS phases are not tracked")
+    whitener = statistics.pilot_whitener.take_along_dim(setup.pilots[..., None, ues, None, None], dim=-3)
+    amplitude = pilot_amplitude(setup)[..., None, :] * statistics.coupled[..., ues, :]
+    sent = amplitude[..., None, :, :, None] * setup.los[..., None, :, :]
+    return sent @ (statistics.white_factor[..., ues, :, :] @ whitener).mT
 
 
 def _equalizers(statistics: Statistics, los: Tensor, explained: Tensor, ues: slice, jointly: bool) -> Tensor:
     """B_mk `[..., M, ues, N, N]`."""
     setup = statistics.setup
     N = statistics.setup.antennas
-    own = statistics.white_second_moment[..., ues, :, :]
-    scale = (safe_rsqrt(trace(own)) * setup.served[..., ues])[..., None, None]
+    second_moment = statistics.white_second_moment[..., ues, :, :]
+    scale = (safe_rsqrt(trace(second_moment)) * setup.served[..., ues])[..., None, None]
     weight = safe_sqrt(setup.power)[..., None, None, :, None] * scale
 
     steady = _los_products(statistics, los, ues)
-    mean = torch.einsum("...mlij,...mkaj->...mklia", explained, statistics.white_factor[..., ues, :, :].conj()).flatten(
-        -2
-    )
+    factor = statistics.white_factor[..., ues, :, :]
+    mean = torch.einsum("...mlij,...mkaj->...mklia", explained, factor.conj()).flatten(-2)
     mean = mean * statistics.coupled[..., None, ues, :, None]
     if statistics.tracks_los:  # otherwise `explained` holds the LoS paths already
         mean = mean + steady
     mean = mean * weight
     steady = steady * weight
 
-    gaussian_part = torch.einsum("ac,...bd->...abcd", eye(N, own), (own * scale**2).conj())
-    root = cholesky(gaussian_part.flatten(-2).flatten(-3, -2) - steady.mT @ steady.conj() + LOAD * eye(N * N, own))
+    gaussian_part = torch.einsum("ac,...bd->...abcd", eye(N, second_moment), (second_moment * scale**2).conj())
+    covariance = gaussian_part.flatten(-2).flatten(-3, -2) - steady.mT @ steady.conj()
+    root = cholesky(covariance + LOAD * eye(N * N, second_moment))
     U = solve_lower(root, mean.mT)
-    select = eye(setup.ues, own)[ues, :, None]
+    select = eye(setup.ues, second_moment)[ues, :, None]
     if jointly:
-        x = ridge(U.transpose(-4, -3).flatten(-3, -2), select).unflatten(-2, (-1, N * N)).transpose(-4, -3)
+        all_aps = U.transpose(-4, -3).flatten(-3, -2)
+        solution = ridge(all_aps, select).unflatten(-2, (-1, N * N)).transpose(-4, -3)
     else:
-        x = ridge(U, select)
-    return torch.linalg.solve_triangular(root.mH, x, upper=True)[..., 0].unflatten(-1, (N, N)) * scale
+        solution = ridge(U, select)
+    vectorized = torch.linalg.solve_triangular(root.mH, solution, upper=True)[..., 0]
+    return vectorized.unflatten(-1, (N, N)) * scale

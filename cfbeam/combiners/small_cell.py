@@ -19,6 +19,9 @@ class SmallCell(Combiner):
     With G_kl the gain from sender l to receiver k and w_k the variance of the receiver's estimate, the rate is
     exp(1/s_k) E₁(1/s_k) / ln 2 for s_k = p_k w_k / (Σ_l p_l G_kl − p_k w_k + σ²). Pilots go both ways, so the pre-log
     factor is 1 − 2τ_p/τ_c. The K active APs share the power of all M. `Simulation` scores it in closed form.
+
+    Raises:
+        InputError: when it is scored with N > 1, with K > M, or with pilots that fill the block.
     """
 
     local = True

@@ -70,9 +70,21 @@ class _Calibration(NamedTuple):
 class TeamMMSE(TeamForm):
     """Team MMSE (Miretti, Björnson and Gesbert): `TeamForm` with I + Y_m = (I − Π_m)⁻¹ and Π_m = E[Ĥ_mᴴF_m].
 
-    No combiner with local estimates and global statistics has a higher UatF SE. Π_m is averaged over
-    `calibration_blocks` draws of its own, from `seed`, and off-diagonal entries that those draws cannot tell from
-    0 are dropped. The output is `[B, ..., M, K, N]`.
+    No combiner with local estimates and global statistics has a higher UatF SE. Π_m is averaged over draws of its
+    own, and off-diagonal entries that those draws cannot tell from 0 are dropped. The output is `[B, ..., M, K, N]`.
+
+    In full, V_m = F_m (I + Y_m)(I + Σ_j Y_j)⁻¹, where F_m is the L-MMSE matrix of AP m.
+
+    Args:
+        calibration_blocks: the number of blocks over which Π_m is averaged.
+        seed: the seed of those blocks.
+
+    Example:
+        >>> import cfbeam
+        >>> setup = cfbeam.Scenario.paper(aps=4, ues=3).sample()
+        >>> simulation = cfbeam.Simulation(cfbeam.RicianChannel(), blocks=64)
+        >>> simulation(setup, cfbeam.TeamMMSE(calibration_blocks=512)).se["uplink"].shape
+        torch.Size([3])
     """
 
     def __init__(self, calibration_blocks: int = 4096, seed: int = 0) -> None:
@@ -87,7 +99,8 @@ class TeamMMSE(TeamForm):
         power = statistics.cast(setup.power[..., None, :])
 
         def reduce(chunk: Chunk) -> list[_Calibration]:
-            return [_Calibration(*mmse_sums(chunk.csi.white, power, setup.power, "pairs")[:2])]
+            gain, square = mmse_sums(chunk.csi.white, power, setup.power, "pairs")[:2]
+            return [_Calibration(gain, square)]
 
         draws = Draws(statistics, blocks, Seeds((derive_seed(self.seed, "calibration"),)))
         (totals,) = accumulate(draws.chunks(), reduce)
@@ -109,7 +122,16 @@ class TeamMMSE(TeamForm):
 
 
 class FixedAlphaMMSE(TeamForm):
-    """A closed form near team MMSE: `TeamForm` with Y_m = (Ξ̄_m^LoS + α Ξ̄_m^scattered) P."""
+    """A closed form near team MMSE: `TeamForm` with Y_m = (Ξ̄_m^LoS + α Ξ̄_m^scattered) P.
+
+    V_m = F_m (I + Y_m)(I + Σ_j Y_j)⁻¹, where F_m is the L-MMSE matrix of AP m. It needs no calibration.
+
+    Args:
+        alpha: α, the weight of the scattered part of Ξ̄_m.
+
+    Shape:
+        An `Estimate` of `[B, ..., M, K, N]` in, and v `[B, ..., M, K, N]` out.
+    """
 
     def __init__(self, alpha: float = ALPHA) -> None:
         super().__init__()

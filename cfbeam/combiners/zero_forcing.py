@@ -55,18 +55,22 @@ class FullPilotZF(Combiner):
     def prepare(self, statistics: Statistics) -> _Nulling:
         setup = statistics.setup
         nulled = self.nulled(statistics.setup)
-        size = safe_sqrt((abs2(statistics.factor).sum((-2, -1)) + abs2(statistics.mean).sum(-1)) / setup.antennas)
+        energy = abs2(statistics.factor).sum((-2, -1)) + abs2(statistics.mean).sum(-1)
+        size = safe_sqrt(energy / setup.antennas)  # √γ_mk
         strong = on_pilots(setup)[..., None, :, :] * nulled[..., None, :]
         to_pilots = safe_divide(strong, (strong * size[..., None]).sum(-2, keepdim=True))
-        to_ues = strong * (size * (setup.antennas - nulled.sum(-1, keepdim=True)))[..., None]
+        freedom = setup.antennas - nulled.sum(-1, keepdim=True)
+        to_ues = strong * (size * freedom)[..., None]
+        weak = 1 - strong.sum(-1, keepdim=True)
         load = (1e-12 + ~nulled).double().diag_embed()
-        return _Nulling(to_pilots + 0j, to_ues + 0j, 1 - strong.sum(-1, keepdim=True), load)
+        return _Nulling(to_pilots + 0j, to_ues + 0j, weak, load)
 
     def combine(self, csi: Estimate, prepared: _Nulling) -> Tensor:
         h = csi.h_hat.to(torch.complex128)
         Z = h.mT @ prepared.to_pilots
         weak = h * prepared.weak
-        return weak + (Z @ solve_hermitian(Z.mH @ Z + prepared.load, prepared.to_ues.mT - Z.mH @ weak.mT)).mT
+        coefficients = solve_hermitian(Z.mH @ Z + prepared.load, prepared.to_ues.mT - Z.mH @ weak.mT)
+        return weak + (Z @ coefficients).mT
 
     def closed_form(self, setup: Setup, channel: Channel, link: str) -> Moments:
         """The exact moments under MMSE estimation."""
@@ -81,6 +85,9 @@ class ProtectivePartialZF(FullPilotZF):
 
     A pilot is strong if it has one of the largest served β_mk that add up to `share` of the AP's total. At most
     N − 1 are, so with N = 1 this is MR. The output is `[B, ..., M, K, N]`.
+
+    Args:
+        share: from 0 to 1, the part of an AP's total gain that its strong UEs make up.
     """
 
     def __init__(self, share: float = 0.95) -> None:
@@ -94,9 +101,12 @@ class ProtectivePartialZF(FullPilotZF):
 
     def nulled(self, setup: Setup) -> Tensor:
         gain = _heard(setup) * setup.served
-        best = ((gain * leading_share(gain, self.share, -1))[..., None] * on_pilots(setup)[..., None, :, :]).amax(-2)
-        return (best > 0) & (best.argsort(dim=-1, descending=True, stable=True).argsort(-1) < setup.antennas - 1)
+        strong_gain = gain * leading_share(gain, self.share, -1)
+        best_on_pilot = (strong_gain[..., None] * on_pilots(setup)[..., None, :, :]).amax(-2)
+        rank = best_on_pilot.argsort(dim=-1, descending=True, stable=True).argsort(-1)
+        return (best_on_pilot > 0) & (rank < setup.antennas - 1)
 
 
 def _heard(setup: Setup) -> Tensor:
+    """β_mk `[..., M, K]`, with 0 for a UE that sends no pilot."""
     return setup.gain.detach() * (setup.pilot_energy > 0)[..., None, :]
