@@ -37,17 +37,21 @@ def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that is not among `known`, with the nearest match."""
     known = list(known)
     typed = str(name).lower()
-    close = [x for x in known if sorted(x) == sorted(typed)] or difflib.get_close_matches(typed, known, n=1)
+    close = [choice for choice in known if sorted(choice) == sorted(typed)]  # swapped letters
+    if not close:
+        close = difflib.get_close_matches(typed, known, n=1)
     hint = f"Did you mean {close[0]!r}?" if close else f"Choose from {', '.join(known)}."
     return InputError(f"unknown {what} {name!r}. {hint}")
 
 
 def check_choice(what: str, name: object, known: Iterable[str]) -> None:
+    """Raise an `InputError` unless `name` is among `known`. The message calls it `what`."""
     known = list(known)
     if name not in known:
         raise unknown(what, name, known)
 
 
 def check_count(what: str, value: object, least: int = 1) -> None:
+    """Raise an `InputError` unless `value` is a whole number of at least `least`. True and False are not."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}")

@@ -64,9 +64,16 @@ def _share(setup: Setup) -> Tensor | None:
 
 def _uncorrelated(setup: Setup, gain: Tensor, freedom: Tensor | int, nulled: Tensor | int) -> Moments:
     """With N − τ `freedom` dimensions left, E v_kᴴh_l = (N − τ)√(γ_k γ_l) and E‖v_k‖² = (N − τ)γ_k."""
-    own, sent = estimate_factors(setup, gain)
-    factors = Factors(freedom * own, sent, setup.pilot_overlap, freedom * own * sent, gain - nulled * own * sent)
-    if (share := _share(setup)) is not None:
+    received, sent = estimate_factors(setup, gain)
+    factors = Factors(
+        own=freedom * received,
+        sent=sent,
+        overlap=setup.pilot_overlap,
+        norm=freedom * received * sent,
+        seen=gain - nulled * received * sent,
+    )
+    share = _share(setup)
+    if share is not None:
         extra = None if setup.soft_serving is None else share * (1 - share) * factors.own.square()
         factors = factors._replace(own=share * factors.own, norm=share * factors.norm, extra=extra)
     return FactoredMoments(setup, factors)
@@ -85,7 +92,8 @@ def _correlated(setup: Setup, phase: PhaseModel) -> Moments:
     if phase.varies:
         variance = variance + abs2(direct) * (1 - steady**2)
     norm = trace(gamma + los)
-    if (share := _share(setup)) is not None:
+    share = _share(setup)
+    if share is not None:
         chance = share.to(norm.dtype)[..., None]
         variance = chance * (variance + (1 - chance) * abs2(mean))
         mean = chance * mean

@@ -15,7 +15,10 @@ from cfbeam.network.setup import Setup
 
 
 class Factors(NamedTuple):
-    """E g_mkl = own_mk sent_ml √overlap_kl, and Var g_mkl = norm_mk seen_ml + extra_mk sent_ml² overlap_kl."""
+    """E g_mkl = own_mk sent_ml √overlap_kl, and Var g_mkl = norm_mk seen_ml + extra_mk sent_ml² overlap_kl.
+
+    `overlap` is `[..., K, K]`, and the others are `[..., M, K]`.
+    """
 
     own: Tensor
     sent: Tensor
@@ -48,7 +51,7 @@ class FactoredMoments(Moments):
         return common + extra[..., None] * sent.square()[..., None, :] * overlap[..., None, :, :]
 
     def _map(self, function: Callable[[Tensor], Tensor], setup: Setup) -> Moments:
-        factors: list[Any] = [None if x is None else function(x) for x in self.factors]
+        factors: list[Any] = [None if table is None else function(table) for table in self.factors]
         return type(self)(setup, Factors(*factors))
 
     def mean_gain(self, weights: Tensor) -> Tensor:
@@ -80,8 +83,8 @@ class FactoredMoments(Moments):
     def interferers(self, power: Tensor) -> tuple[Tensor, Tensor]:
         index, gains = self._sharers
         amplitude = safe_sqrt(power).expand(self.factors.overlap.shape).gather(-1, index)
-        own = index == torch.arange(self.setup.ues, device=index.device)[:, None]
-        return gains * amplitude[..., None, :], own[..., None].to(gains.dtype)
+        is_wanted = index == torch.arange(self.setup.ues, device=index.device)[:, None]
+        return gains * amplitude[..., None, :], is_wanted[..., None].to(gains.dtype)
 
 
 class SmallCellMoments(FactoredMoments):

@@ -56,7 +56,9 @@ class Moments:
         return _measured(self.norm)
 
     def _map(self, function: Callable[[Tensor], Tensor], setup: Setup) -> "Moments":
-        tensors: dict[str, Any] = {name: function(x) for name, x in vars(self).items() if isinstance(x, Tensor)}
+        tensors: dict[str, Any] = {
+            name: function(value) for name, value in vars(self).items() if isinstance(value, Tensor)
+        }
         return replace(self, setup=setup, **tensors)
 
     def detached(self) -> "Moments":
@@ -66,7 +68,7 @@ class Moments:
     def rows(self, index: Tensor) -> "Moments":
         """Those of the setups at these places of the flattened batch."""
         axes = len(self.setup.batch_shape)
-        return self._map(lambda x: x.reshape(-1, *x.shape[axes:])[index], self.setup.rows(index))
+        return self._map(lambda moment: moment.reshape(-1, *moment.shape[axes:])[index], self.setup.rows(index))
 
     def mean_gain(self, weights: Tensor) -> Tensor:
         """Σ_g a_gk* E g_kl `[..., K, K]` for weights `[..., G, K]`."""
@@ -83,8 +85,8 @@ class Moments:
     def interferers(self, power: Tensor) -> tuple[Tensor, Tensor]:
         """The `gains` and `own` of `lsfd_weights`, for `power` `[..., K or 1, K]`."""
         gains = self.mean.transpose(-3, -2) * safe_sqrt(power)[..., None, :]
-        own = eye(self.setup.ues, self.mean)[..., None]
-        return gains, own
+        selector = eye(self.setup.ues, self.mean)[..., None]
+        return gains, selector
 
     def coherent(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         """|Σ_g a_gk* E g_kl|² for weights `[..., G, K]`: its diagonal, and the matrix without it."""
@@ -102,9 +104,9 @@ class Moments:
         """The moments of the same vectors applied at the CPU, as one group."""
         ones = torch.ones_like(self.residual)
         links = self.coupling(ones)
-        own = diagonal(self.mean_gain(ones)).to(torch.complex128)
+        signal_gain = diagonal(self.mean_gain(ones)).to(torch.complex128)
         residual = links.uplink_disturbance(self.setup.power)[..., None, :]
-        mean = own.diag_embed()[..., None, :, :]
+        mean = signal_gain.diag_embed()[..., None, :, :]
         return Moments(self.setup, mean, residual, links.leakage[..., None, :, :], self.norm)
 
     def downlink_sinr(self, coefficients: Tensor) -> Tensor:

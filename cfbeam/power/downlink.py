@@ -46,6 +46,12 @@ class DownlinkPower(nn.Module):
     reads_weights = True
 
     def forward(self, moments: Moments, weights: Tensor) -> Tensor:
+        """μ `[..., G, K]`, where G is M for a local scheme and 1 for a centralised one.
+
+        Args:
+            moments: those of the scheme's vectors v. The precoders are μ_gk v_gk.
+            weights: the uplink's decoding weights `[..., G, K]`, or ones if the policy does not read them.
+        """
         raise NotImplementedError
 
 
@@ -72,6 +78,18 @@ class PowerSplit(DownlinkPower):
     The `rule` makes p_mk proportional to β_mk (`proportional`), √β_mk (`sqrt`), 1 (`equal`), or the MMSE estimate's
     variance γ_mk (`estimate`). A centralised scheme gives UE k the power Σ_m p_mk, times one factor that puts the
     busiest AP at its limit.
+
+    Args:
+        rule: `proportional`, `sqrt`, `equal` or `estimate`.
+
+    Example:
+        >>> import cfbeam
+        >>> setup = cfbeam.Scenario.paper(aps=4, ues=3).sample()
+        >>> policy = cfbeam.PowerSplit("sqrt")
+        >>> channel = cfbeam.RicianChannel()
+        >>> simulation = cfbeam.Simulation(channel, blocks=64, links=("downlink",), downlink_power=policy)
+        >>> simulation(setup, cfbeam.LocalMMSE()).se["downlink"].shape
+        torch.Size([3])
     """
 
     def __init__(self, rule: str = "proportional") -> None:
@@ -83,7 +101,9 @@ class PowerSplit(DownlinkPower):
         setup = moments.setup
         gain = estimate_gain(setup) if self.rule == "estimate" else setup.gain
         served = setup.served if setup.soft_serving is None else setup.soft_serving
-        share = gain.masked_fill(gain <= 0, 1) ** _EXPONENTS.get(self.rule, 1.0) * (served * (gain > 0))
+        exponent = _EXPONENTS.get(self.rule, 1.0)
+        audible = torch.where(gain > 0, served, torch.zeros_like(served))
+        share = gain.masked_fill(gain <= 0, 1) ** exponent * audible  # 0 ** exponent has no finite gradient
         return from_shares(moments, safe_divide(share, share.sum(-1, keepdim=True)))
 
 
@@ -91,16 +111,19 @@ class DualityPower(DownlinkPower):
     """μ_mk = √q_k a_mk, where the q_k give every UE its uplink UatF SINR with the same total power.
 
     If an AP would exceed its limit, all coefficients are scaled down together.
+
+    a_mk are the uplink's decoding weights, scaled to give each UE's precoder unit power. μ is `[..., G, K]`.
     """
 
     fitted = True
 
     def forward(self, moments: Moments, weights: Tensor) -> Tensor:
         setup = moments.setup
-        weights = weights * safe_divide(1, safe_sqrt((abs2(weights) * moments.group_norm).sum(-2, keepdim=True)))
+        sent = (abs2(weights) * moments.group_norm).sum(-2, keepdim=True)
+        weights = weights * safe_divide(1, safe_sqrt(sent))
         links = moments.coupling(weights)
         active = links.signal * setup.power > 0
         system = links.uplink_disturbance(setup.power).diag_embed() - links.leakage.mT * setup.power[..., None, :]
-        system = system * active[..., None] + (~active).diag_embed()
+        system = system * active[..., None] + (~active).diag_embed()  # a silent UE's equation is q_k = 0
         ratio = solve(system, setup.noise_power * active[..., None].to(system.dtype))[..., 0]
         return within_limits(moments, weights * safe_sqrt(setup.power * ratio)[..., None, :])

@@ -18,14 +18,15 @@ from cfbeam.power.downlink import SPLITS, DownlinkPower, PowerSplit
 _ACTIVE_SET_STEPS = 6
 
 
-def _nonnegative_weights(gains: Tensor, own: Tensor, residual: Tensor) -> Tensor:
+def _nonnegative_weights(gains: Tensor, selector: Tensor, residual: Tensor) -> Tensor:
     """`lsfd_weights` that are real and at least 0. Each step keeps the links that the last one would weight above 0."""
     if gains.is_complex():
-        gains, own = (torch.cat([x.real, x.imag], axis) for x, axis in ((gains, -1), (own, -2)))
+        gains = torch.cat([gains.real, gains.imag], -1)
+        selector = torch.cat([selector.real, selector.imag], -2)
     kept = torch.ones_like(gains[..., :1])
     for _ in range(_ACTIVE_SET_STEPS):
-        weights = lsfd_weights(gains * kept, own, residual)
-        kept = gains @ (own - gains.mT @ weights.mT[..., None]) > 0
+        weights = lsfd_weights(gains * kept, selector, residual)
+        kept = gains @ (selector - gains.mT @ weights.mT[..., None]) > 0
     return weights.clamp(min=0)
 
 
@@ -47,12 +48,9 @@ class MomentProblem(NamedTuple):
     def strength(self) -> Tensor:
         setup = self.moments.setup
         heard = self.moments.coherent(torch.ones_like(self.moments.residual))[0] > 0
-        return (
-            setup.gain
-            * (setup.antennas / setup.noise_power)
-            * setup.ap_limits[..., None]
-            * ((self.unit > 0) & heard[:, None])
-        )
+        snr = setup.gain * (setup.antennas / setup.noise_power) * setup.ap_limits[..., None]
+        usable = (self.unit > 0) & heard[:, None]
+        return snr.masked_fill(~usable, 0)
 
     def directions(self, q: Tensor, power: Tensor) -> Directions:
         moments = self.moments
@@ -95,7 +93,23 @@ class MaxMinDownlink(_Optimized):
     """The complex μ `[..., G, K]` that maximise min_k SINR_k under the UatF bound. UEs without a link are left out.
 
     It stops when an upper bound on the optimum is within `tolerance` of the worst SINR, and warns if `iterations`
-    rounds do not get there. With `signed=False`, μ is real and at least 0, so the powers alone fix the precoder.
+    rounds do not get there.
+
+    Every AP keeps Σ_k |μ_mk|² E‖v_mk‖² within its limit.
+
+    Args:
+        iterations: the most rounds of the search.
+        tolerance: the gap to the upper bound at which it stops.
+        signed: whether μ may be complex. If not, it is real and at least 0, so the powers alone fix the precoder.
+
+    Example:
+        >>> import cfbeam
+        >>> setup = cfbeam.Scenario.paper(aps=4, ues=3).sample()
+        >>> policy = cfbeam.MaxMinDownlink()
+        >>> channel = cfbeam.RicianChannel()
+        >>> simulation = cfbeam.Simulation(channel, blocks=64, links=("downlink",), downlink_power=policy)
+        >>> simulation(setup, cfbeam.LocalMMSE()).se["downlink"].shape
+        torch.Size([3])
     """
 
     tolerance = max_min.TOLERANCE  # for pickles from before it was an argument
@@ -116,7 +130,11 @@ class MaxMinDownlink(_Optimized):
 class SumSEDownlink(_Optimized):
     """Complex μ `[..., G, K]` at a local maximum of Σ_k log(1 + SINR_k), by up to `iterations` rounds of WMMSE.
 
-    It is never below the best `PowerSplit` on the moments that it is given. `signed` is as in `MaxMinDownlink`.
+    It is never below the best `PowerSplit` on the moments that it is given.
+
+    Args:
+        iterations: the most rounds of WMMSE.
+        signed: whether μ may be complex. If not, it is real and at least 0, so the powers alone fix the precoder.
     """
 
     def __init__(self, iterations: int = 150, signed: bool = True) -> None:
@@ -126,5 +144,6 @@ class SumSEDownlink(_Optimized):
         best = sum_rate.sum_rate(problem, None, iterations).to(torch.complex128)
         for rule in SPLITS:
             split = PowerSplit(rule)(problem.moments, best)
-            best = choose(problem.sinr(split).log1p().sum(-1) > problem.sinr(best).log1p().sum(-1), split, best)
+            is_better = problem.sinr(split).log1p().sum(-1) > problem.sinr(best).log1p().sum(-1)
+            best = choose(is_better, split, best)
         return best

@@ -50,6 +50,9 @@ class UplinkShares(UplinkPower):
     """An uplink policy from a plain `module` that maps gains over the noise `[..., M, K]` to shares `[..., K]`.
 
     UE k sends its share, from 0 to 1, of its limit.
+
+    Args:
+        module: its `forward(gains)` returns the real shares `[..., K]`.
     """
 
     def __init__(self, module: nn.Module) -> None:

@@ -16,6 +16,8 @@ from cfbeam.network.setup import Setup
 FROM_SETUP = Fact("from_setup", describes=("forward",))
 Probe = Callable[[Tensor], Coupling]
 _FLOOR = 1e-9  # of the limit; a UE at exactly 0 would have no combiner, and so no way back
+_STEPS_PER_ROUND = 200
+_SETTLED = 2e-4  # a round that changes the score by less than this share of it is the last
 
 
 class UplinkPower(nn.Module):
@@ -26,7 +28,14 @@ class UplinkPower(nn.Module):
 
 
 class FractionalPower(UplinkPower):
-    """p_k = limit_k · w_k / max_l w_l with w_k = (Σ_m β_mk)^exponent over the APs that serve UE k."""
+    """p_k = limit_k · w_k / max_l w_l with w_k = (Σ_m β_mk)^exponent over the APs that serve UE k.
+
+    Args:
+        exponent: below 0 it favours weak UEs, and at 0 every served UE sends at its limit.
+
+    Shape:
+        `Statistics` in, and powers `[..., K]` in watts out.
+    """
 
     def __init__(self, exponent: float = -0.5) -> None:
         super().__init__()
@@ -38,7 +47,9 @@ class FractionalPower(UplinkPower):
     def from_setup(self, setup: Setup) -> Tensor:
         """The same powers. This declares that they need no statistics, which saves a closed form their cost."""
         gain = (setup.gain * setup.served).sum(-2)
-        weight = torch.where(gain > 0, gain, 1) ** self.exponent * (gain > 0)
+        heard = gain > 0
+        weight = torch.where(heard, gain, 1) ** self.exponent
+        weight = torch.where(heard, weight, 0)
         return setup.power * safe_divide(weight, weight.amax(-1, keepdim=True))
 
 
@@ -46,6 +57,9 @@ class OptimizedPower(nn.Module):
     """Alternates between a scheme's vectors at the current powers and the best powers for those vectors.
 
     It starts at full power, runs at most `rounds` rounds, and returns the best powers that it met.
+
+    Args:
+        rounds: the most times that the vectors are formed anew for the current powers.
     """
 
     def __init__(self, rounds: int = 20) -> None:
@@ -62,13 +76,16 @@ class OptimizedPower(nn.Module):
     @torch.no_grad()
     def forward(self, limit: Tensor, probe: Probe) -> Tensor:
         """Powers `[..., K]`. `probe` measures the scheme, with its vectors formed at the given powers."""
-        best = power = limit = limit.detach()
+        limit = limit.detach()
+        power = limit
+        best = limit
         links = probe(power)
         active = links.uplink_sinr(power) > 0
-        record = score = self._score(links.uplink_sinr(power), active)
+        score = self._score(links.uplink_sinr(power), active)
+        record = score
         moving = torch.ones_like(score, dtype=torch.bool)  # a setup that has settled ignores the rounds of the others
         for _ in range(self.rounds):
-            for _ in range(200):
+            for _ in range(_STEPS_PER_ROUND):
                 power = torch.maximum(self._step(links, power, limit, active), _FLOOR * limit)
             links = probe(power)
             previous = score
@@ -76,14 +93,28 @@ class OptimizedPower(nn.Module):
             better = moving & (score > record)
             best = torch.where(better[..., None], power, best)
             record = torch.where(better, score, record)
-            moving = moving & ((score - previous).abs() > 2e-4 * score)
+            moving = moving & ((score - previous).abs() > _SETTLED * score)
             if has_values(moving) and not read(moving.any())[0]:
                 break
         return best
 
 
 class MaxMinPower(OptimizedPower):
-    """Maximises min_k SINR_k by the fixed point p_k ← p_k / SINR_k, rescaled to the limits."""
+    """Maximises min_k SINR_k by the fixed point p_k ← p_k / SINR_k, rescaled to the limits.
+
+    The powers are `[..., K]`, in watts, with 0 ≤ p_k ≤ `setup.power`. UEs without a signal are left out.
+
+    Args:
+        rounds: the most times that the vectors are formed anew for the current powers.
+
+    Example:
+        >>> import cfbeam
+        >>> setup = cfbeam.Scenario.paper(aps=4, ues=3).sample()
+        >>> simulation = cfbeam.Simulation(cfbeam.RicianChannel(), blocks=64, uplink_power=cfbeam.MaxMinPower())
+        >>> outcome = simulation(setup, cfbeam.LocalMMSE())
+        >>> bool((outcome.power <= setup.power).all())
+        True
+    """
 
     def _score(self, sinr: Tensor, active: Tensor) -> Tensor:
         return torch.where(active, sinr, sinr.amax(-1, keepdim=True)).amin(-1).log1p()
@@ -91,13 +122,19 @@ class MaxMinPower(OptimizedPower):
     def _step(self, links: Coupling, power: Tensor, limit: Tensor, active: Tensor) -> Tensor:
         # The geometric mean with the old powers stops two UEs that only hear each other from swapping forever.
         needed = (power * safe_divide(links.uplink_disturbance(power), links.signal)).sqrt() * active
-        return safe_divide(needed, safe_divide(needed, limit).amax(-1, keepdim=True)).minimum(limit)
+        peak_share = safe_divide(needed, limit).amax(-1, keepdim=True)
+        return safe_divide(needed, peak_share).minimum(limit)
 
 
 class SumSEPower(OptimizedPower):
     """Climbs to a local maximum of Σ_k log(1 + SINR_k).
 
     Each step scales p_k by the ratio of what it adds to its own rate to what it takes from all rates.
+
+    The powers are `[..., K]`, in watts, with 0 ≤ p_k ≤ `setup.power`.
+
+    Args:
+        rounds: the most times that the vectors are formed anew for the current powers.
     """
 
     def _score(self, sinr: Tensor, active: Tensor) -> Tensor:

@@ -29,6 +29,15 @@ class Precoder(nn.Module):
         error_cov: Tensor | None = None,
         serving: Tensor | None = None,
     ) -> Tensor:
+        """The precoding vectors G `[..., M, K, N]`.
+
+        Args:
+            h: the channels or their estimates, complex `[..., M, K, N]`.
+            ap_power: each AP's limit on Σ_k ‖g_mk‖².
+            noise_power: σ², in the same unit.
+            error_cov: the covariances of the estimation errors, `[..., M, K, N, N]`; None if `h` is exact.
+            serving: bool `[..., M, K]`, whether AP m serves UE k; None if all do.
+        """
         raise NotImplementedError
 
 
@@ -43,7 +52,7 @@ class _PlainPrecoder(Adapter, Precoder):
         serving: Tensor | None = None,
     ) -> Tensor:
         given = Scaled(h, ap_power, noise_power, None, serving)
-        wide = any(x.dtype in (torch.float64, torch.complex128) for x in self.module.parameters())
+        wide = any(weights.dtype in (torch.float64, torch.complex128) for weights in self.module.parameters())
         channels = given.problem.h.to(torch.complex128 if wide else h.dtype)
         G = self.module(channels)
         check_vectors("a precoder's output", G)
@@ -51,7 +60,9 @@ class _PlainPrecoder(Adapter, Precoder):
             raise InputError(
                 f"a precoder's output must have shape [S, M, K, N] = {list(channels.shape)}, not {list(G.shape)}"
             )
-        return given.restore(G if given.problem.serving is None else G * given.problem.serving[..., None])
+        if given.problem.serving is not None:
+            G = G * given.problem.serving[..., None]
+        return given.restore(G)
 
 
 def as_precoder(module: nn.Module) -> Precoder:
@@ -59,6 +70,19 @@ def as_precoder(module: nn.Module) -> Precoder:
 
     It gets channels that are scaled so that the noise power and every AP's limit are 1. Where it breaks a limit,
     `Simulation` scales that block's whole G back.
+
+    Args:
+        module: its `forward(h)` returns G. A `Precoder` that takes all the arguments is returned as it is.
+
+    Returns:
+        A `Precoder` that takes any batch axes and any units.
+
+    Example:
+        >>> import cfbeam, torch
+        >>> conjugate_beamforming = cfbeam.as_precoder(torch.nn.Identity())
+        >>> h = torch.randn(4, 3, 2, dtype=torch.complex128, generator=torch.Generator().manual_seed(0))
+        >>> conjugate_beamforming(h, ap_power=0.2).shape
+        torch.Size([4, 3, 2])
     """
     if not isinstance(module, nn.Module):
         raise InputError(f"a precoder must be an nn.Module instance, not {module!r}")

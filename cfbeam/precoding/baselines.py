@@ -28,13 +28,19 @@ class _Function(Precoder):
 
 
 class MRT(_Function):
-    """Maximum ratio transmission: g_k = c h_k/‖h_k‖ `[..., M, K, N]`, with the busiest AP at its limit."""
+    """Maximum ratio transmission: g_k = c h_k/‖h_k‖ `[..., M, K, N]`, with the busiest AP at its limit.
+
+    It has no settings. `Precoder.forward` describes the arguments of a call.
+    """
 
     _function = precoders.mrt
 
 
 class ZF(_Function):
-    """Zero forcing: G = c H (HᴴH)⁻¹ `[..., M, K, N]`, with the busiest AP at its limit. H must have rank K."""
+    """Zero forcing: G = c H (HᴴH)⁻¹ `[..., M, K, N]`, with the busiest AP at its limit. H must have rank K.
+
+    It has no settings. `Precoder.forward` describes the arguments of a call.
+    """
 
     _function = precoders.zf
 
@@ -43,13 +49,31 @@ class ZF(_Function):
 
 
 class RZF(_Function):
-    """Regularised ZF: G = c (H Hᴴ + Σ_k C_k + K σ²/Σ_m P_m I)⁻¹H `[..., M, K, N]`, with the busiest AP at its limit."""
+    """Regularised ZF: G = c (H Hᴴ + Σ_k C_k + K σ²/Σ_m P_m I)⁻¹H `[..., M, K, N]`, with the busiest AP at its limit.
+
+    It has no settings. `Precoder.forward` describes the arguments of a call.
+    """
 
     _function = precoders.rzf
 
 
 class OLP(Precoder):
-    """Optimal linear precoding: the G `[..., M, K, N]` that maximises min_k SINR_k, to within `tolerance`."""
+    """Optimal linear precoding: the G `[..., M, K, N]` that maximises min_k SINR_k, to within `tolerance`.
+
+    SINR_k = |h_kᴴg_k|² / (Σ_{l≠k} |h_kᴴg_l|² + σ²) for exact channels, and every AP keeps Σ_k ‖g_mk‖² ≤ P_m.
+    `Precoder.forward` describes the arguments of a call.
+
+    Args:
+        tolerance: the search stops when an upper bound on the optimum is within this share of the worst SINR.
+        iterations: the most rounds of the search.
+
+    Example:
+        >>> import cfbeam, torch
+        >>> h = torch.randn(4, 3, 2, dtype=torch.complex128, generator=torch.Generator().manual_seed(0))
+        >>> G = cfbeam.OLP()(h, ap_power=1.0, noise_power=0.1)
+        >>> round(G.abs().square().sum((-2, -1)).max().item(), 3)  # the busiest AP's power
+        1.0
+    """
 
     def __init__(self, tolerance: float = max_min.TOLERANCE, iterations: int = max_min.ITERATIONS) -> None:
         super().__init__()
@@ -90,7 +114,23 @@ class OLP(Precoder):
 
 
 class WMMSE(Precoder):
-    """Weighted MMSE: a G `[..., M, K, N]` at a local maximum of Σ_k α_k log(1 + SINR_k), for `weights` α `[K]`."""
+    """Weighted MMSE: a G `[..., M, K, N]` at a local maximum of Σ_k α_k log(1 + SINR_k), for `weights` α `[K]`.
+
+    It follows Shi, Razaviyayn, Luo and He (2011), with a limit for each AP.
+
+    SINR_k = |h_kᴴg_k|² / (Σ_{l≠k} |h_kᴴg_l|² + σ²) for exact channels, and every AP keeps Σ_k ‖g_mk‖² ≤ P_m.
+    `Precoder.forward` describes the arguments of a call.
+
+    Args:
+        iterations: the most rounds of the search.
+        weights: α `[K]`, or None for equal weights.
+
+    Example:
+        >>> import cfbeam, torch
+        >>> h = torch.randn(4, 3, 2, dtype=torch.complex128, generator=torch.Generator().manual_seed(0))
+        >>> cfbeam.WMMSE(weights=[2.0, 1.0, 1.0])(h, noise_power=0.1).shape
+        torch.Size([4, 3, 2])
+    """
 
     weights: Tensor | None
 
@@ -98,7 +138,9 @@ class WMMSE(Precoder):
         super().__init__()
         check_count("iterations", iterations)
         self.iterations = iterations
-        self.register_buffer("weights", None if weights is None else torch.as_tensor(weights, dtype=torch.float64))
+        if weights is not None:
+            weights = torch.as_tensor(weights, dtype=torch.float64)
+        self.register_buffer("weights", weights)
 
     def forward(
         self,
