@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 from tqdm import tqdm
 
 from cfbeam._commands.catalog.names import COMBINERS
@@ -23,11 +24,14 @@ from cfbeam.evaluate.sizing import check_disk
 from cfbeam.evaluate.worker import Worker
 from cfbeam.io.files import atomic_file
 from cfbeam.network.scenario import SCENARIOS
+from cfbeam.network.setup import Setup
 
 __all__ = ["main", "write_labels"]
 
 FORMAT = 1
 _MAT_BYTES = 2**31
+# Powers hold no signs, so the optimisers must do without.
+_UNSIGNED = {"max-min": "max-min(signed=False)", "sum-se": "sum-se(signed=False)"}
 _DESCRIPTION = """Write the gains, pilots, optimal powers and SEs of drawn setups to .npz or .mat.
 
 examples:
@@ -60,11 +64,13 @@ def write_labels(out: str | Path, config: str | Path | None = None, *, verbose: 
 
 
 def _plan(options: LabelOptions) -> Plan:
-    policies = {f"{link}_power": getattr(options, f"{link}_power") or ("max-min",) for link in options.link}
-    if "downlink" in options.link:  # powers hold no signs, so the optimisers must do without
-        unsigned = {name: f"{name}(signed=False)" for name in ("max-min", "sum-se")}
-        policies["downlink_power"] = tuple(unsigned.get(name, name) for name in policies["downlink_power"])
-    plan = Plan(replace(options, **policies), {}, stream="labels")  # type: ignore[arg-type]
+    policies: dict[str, Any] = {}
+    if "uplink" in options.link:
+        policies["uplink_power"] = options.uplink_power or ("max-min",)
+    if "downlink" in options.link:
+        asked = options.downlink_power or ("max-min",)
+        policies["downlink_power"] = tuple(_UNSIGNED.get(name, name) for name in asked)
+    plan = Plan(replace(options, **policies), {}, stream="labels")
     if len(plan.study.curves) != len({curve.link for curve in plan.study.curves}):
         raise InputError(
             "labels take one size, channel, scheme and value of each setting; give --channel if there are several"
@@ -73,30 +79,71 @@ def _plan(options: LabelOptions) -> Plan:
     return plan
 
 
+def _network_labels(setup: Setup) -> dict[str, Tensor | None]:
+    return {
+        "gain": setup.gain,
+        "serving": setup.served,
+        "ap_positions": setup.ap_positions,
+        "ue_positions": setup.ue_positions,
+        "pilots": setup.pilots,
+        "power_limit": setup.power,
+        "ap_power_limit": setup.ap_limits,
+    }
+
+
 def _batches(plan: Plan, jobs: list[Job]) -> Iterator[tuple[int, dict[str, Any]]]:
-    """Arrays that start at a setup."""
+    """The index of a setup, and the labels of a batch that starts there."""
     worker = Worker(plan, plan.hardware.device)
     for job in jobs:
-        first_setup: dict[int | None, Any] = {}
+        first_setup: dict[int | None, Setup] = {}
         for curve, rows, setup, outcome in worker.outcomes(job):
-            first = first_setup.setdefault(rows.start, setup)
-            found = {
+            labels = {
                 f"{curve.link}_se": outcome.se[curve.link],
                 f"{curve.link}_power": outcome.power if curve.link == "uplink" else outcome.radiated,
             }
+            first = first_setup.setdefault(rows.start, setup)
             if setup is first:
-                found |= {
-                    "gain": setup.gain,
-                    "serving": setup.served,
-                    "ap_positions": setup.ap_positions,
-                    "ue_positions": setup.ue_positions,
-                }
-                found |= {"pilots": setup.pilots, "power_limit": setup.power, "ap_power_limit": setup.ap_limits}
-            arrays = {name: x.numpy(force=True) for name, x in found.items() if x is not None}
-            yield (
-                job.setups[rows.start or 0],
-                arrays if setup.batch_shape else {name: x[None] for name, x in arrays.items()},
-            )
+                labels |= _network_labels(setup)
+            arrays = {name: tensor.numpy(force=True) for name, tensor in labels.items() if tensor is not None}
+            if not setup.batch_shape:
+                arrays = {name: array[None] for name, array in arrays.items()}
+            yield job.setups[rows.start or 0], arrays
+
+
+def _gather(plan: Plan, scratch: Path, verbose: bool) -> dict[str, Any]:
+    """All setups' labels, in files under `scratch`, so that memory does not grow with their number."""
+    nothing_done = np.zeros((len(plan.study.curves), plan.setups), bool)
+    jobs = tqdm(list_jobs(plan, nothing_done, workers=1), unit="batch", disable=not verbose, leave=False)
+    arrays: dict[str, Any] = {}
+    for first, batch in _batches(plan, jobs):
+        for name, values in batch.items():
+            if name not in arrays:
+                shape = (plan.setups, *values.shape[1:])
+                arrays[name] = np.lib.format.open_memmap(scratch / name, "w+", values.dtype, shape)
+            arrays[name][first : first + len(values)] = values
+    return arrays
+
+
+def _scalars(plan: Plan) -> dict[str, Any]:
+    point = plan.networks.points[0]
+    file = plan.networks.file
+    return {
+        "cfbeam_labels_format": FORMAT,
+        "noise_power": file.noise_power if file and file.noise_power else point.noise_power,
+        "tau_p": point.pilots,
+        "tau_c": point.tau_c,
+        "antennas": point.arrays[1],
+    }
+
+
+def _check_room(plan: Plan, out: Path, matlab: bool) -> None:
+    point = plan.networks.points[0]
+    table = 8.0 * plan.setups * point.arrays[0] * point.ues
+    if matlab and table > _MAT_BYTES:
+        raise InputError(
+            f"the gains take {table / 2**30:.1f} GiB, and a .mat variable at most 2; write .npz or several files"
+        )
+    check_disk(out, 5 * table, f"{plan.setups:,} setups' labels")
 
 
 @torch.no_grad()
@@ -105,44 +152,25 @@ def _run(options: LabelOptions, verbose: bool = True) -> Path:
     if out is None or out.suffix.lower() not in (".npz", ".mat") or out.is_dir():
         raise InputError(f"--out must name a file that ends in .npz or .mat, not {out}")
     plan = _plan(options)
-    point = plan.networks.points[0]
-    file = plan.networks.file
     matlab = out.suffix.lower() == ".mat"
-    table = 8.0 * plan.setups * point.arrays[0] * point.ues
-    if matlab and table > _MAT_BYTES:
-        raise InputError(
-            f"the gains take {table / 2**30:.1f} GiB, and a .mat variable at most 2; write .npz or several files"
-        )
-    check_disk(out, 5 * table, f"{plan.setups:,} setups' labels")
-    scalars: dict[str, Any] = {
-        "cfbeam_labels_format": FORMAT,
-        "noise_power": (file and file.noise_power) or point.noise_power,
-    }
-    scalars |= {"tau_p": point.pilots, "tau_c": point.tau_c, "antennas": point.arrays[1]}
+    _check_room(plan, out, matlab)
+    scalars = _scalars(plan)
     out.parent.mkdir(parents=True, exist_ok=True)
-    arrays: dict[str, Any] = {}
-    jobs = list_jobs(plan, np.zeros((len(plan.study.curves), plan.setups), bool), 1)
     with tempfile.TemporaryDirectory(dir=out.parent) as scratch, collected_warnings() as warnings:
-        # The batches gather on disk, so memory does not grow with their number.
-        for first, batch in _batches(plan, tqdm(jobs, unit="batch", disable=not verbose, leave=False)):
-            for name, x in batch.items():
-                if name not in arrays:
-                    arrays[name] = np.lib.format.open_memmap(
-                        Path(scratch, name), "w+", x.dtype, (plan.setups, *x.shape[1:])
-                    )
-                arrays[name][first : first + len(x)] = x
+        arrays = _gather(plan, Path(scratch), verbose)
         with atomic_file(out) as written:
             if matlab:
                 _save_mat(written, arrays, scalars)
             else:
                 np.savez(written, **arrays | scalars)
-        arrays.clear()
+        arrays.clear()  # closes the files before their folder goes
     if verbose:
-        notes = [
-            *plan.study.notes,
-            *dict.fromkeys(f"warning: {x}" for x in warnings if not isinstance(x, PrecisionWarning)),
-        ]
-        print(*(f"Note: {note}" for note in notes), f"Wrote {plan.setups:,} setups to {out}", sep="\n")
+        for note in plan.study.notes:
+            print(f"Note: {note}")
+        messages = [str(warning) for warning in warnings if not isinstance(warning, PrecisionWarning)]
+        for message in dict.fromkeys(messages):
+            print(f"Note: warning: {message}")
+        print(f"Wrote {plan.setups:,} setups to {out}")
     return out
 
 
@@ -150,8 +178,13 @@ def _save_mat(file: Any, arrays: dict[str, Any], scalars: dict[str, Any]) -> Non
     """In MATLAB's habits: setups on the last axis, and pilots from 1."""
     import scipy.io
 
-    moved = {name: np.moveaxis(x + 1.0 if name == "pilots" else x, 0, -1) for name, x in arrays.items()}
-    scipy.io.savemat(file, moved | {name: float(x) for name, x in scalars.items()})
+    variables: dict[str, Any] = {}
+    for name, array in arrays.items():
+        values = array + 1.0 if name == "pilots" else array
+        variables[name] = np.moveaxis(values, 0, -1)
+    for name, value in scalars.items():
+        variables[name] = float(value)
+    scipy.io.savemat(file, variables)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -18,40 +18,54 @@ class Group(NamedTuple):
     setups: list[int]
 
 
+class _Pick(NamedTuple):
+    point: int
+    setup: int
+    generator: np.random.Generator  # for the example's further choices
+
+
 class Examples:
     """A file's last setups, a fifth at most, are held out for validation."""
 
     def __init__(self, networks: Networks, validation_setups: int) -> None:
         self.networks = networks
+        self.notes: list[str] = []
         count = networks.file.count if networks.file else 0
-        held_out = min(validation_setups, max(count // 5, 1)) if count > 1 else 0
-        self.pools = {
-            "training": range(count - held_out),
-            "validation": range(count - held_out if held_out else 0, count),
-        }
-        self.notes = ["the file has one setup, so validation is on the training setup"] * (count == 1)
+        if count > 1:
+            held_out = min(validation_setups, max(count // 5, 1))
+            self.pools = {"training": range(count - held_out), "validation": range(count - held_out, count)}
+        else:
+            self.pools = {"training": range(count), "validation": range(count)}
+        if count == 1:
+            self.notes.append("the file has one setup, so validation is on the training setup")
 
-    def _pick(self, stream: str, index: int) -> tuple[int, int, np.random.Generator]:
-        choice = np.random.default_rng(derive_seed(self.networks.options.seed, f"{stream} choice", index))
+    def _pick(self, stream: str, index: int) -> _Pick:
+        generator = np.random.default_rng(derive_seed(self.networks.options.seed, f"{stream} choice", index))
+        point = int(generator.integers(len(self.networks.points)))
         pool = self.pools[stream]
-        point = int(choice.integers(len(self.networks.points)))
         if not pool:
-            return point, index, choice
-        return point, pool[int(choice.integers(len(pool))) if stream == "training" else index % len(pool)], choice
+            setup = index
+        elif stream == "training":
+            setup = pool[int(generator.integers(len(pool)))]
+        else:
+            setup = pool[index % len(pool)]
+        return _Pick(point, setup, generator)
 
     def shuffled(self, index: int, samples: int) -> np.ndarray:
         """The order in which a training example takes a file's channel samples."""
-        return self._pick("training", index)[2].permutation(samples)
+        return self._pick("training", index).generator.permutation(samples)
+
+    def _point_and_channel(self, stream: str, index: int) -> tuple[int, str]:
+        channels = self.networks.channels
+        return self._pick(stream, index).point, channels[index % len(channels)]
 
     def groups(self, stream: str, indices: Sequence[int], step: int | None = None) -> list[Group]:
         """With a `step`, all examples have the size and channel that example `step` would have."""
-        channels = self.networks.channels
-        groups = dict[tuple[int, str], Group]()
+        shared = None if step is None else self._point_and_channel(stream, step)
+        groups: dict[tuple[int, str], Group] = {}
         for index in indices:
-            leader = index if step is None else step
-            point = self._pick(stream, leader)[0] if step is None or not groups else next(iter(groups))[0]
-            key = (point, channels[leader % len(channels)])
-            group = groups.setdefault(key, Group(*key, [], []))
+            key = shared or self._point_and_channel(stream, index)
+            group = groups.setdefault(key, Group(*key, examples=[], setups=[]))
             group.examples.append(index)
-            group.setups.append(self._pick(stream, index)[1] if self.networks.file else index)
+            group.setups.append(self._pick(stream, index).setup if self.networks.file else index)
         return list(groups.values())

@@ -1,6 +1,7 @@
 """What training maximises: from the SE `[..., K]` and the UEs that are served to one number per setup."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,17 +20,34 @@ def _mean(values: Tensor, served: Tensor) -> Tensor:
 
 def _soft_minimum(se: Tensor, served: Tensor) -> Tensor:
     # On a log scale, so that a setup with one very weak UE counts as much as any other.
-    return -(-_SHARPNESS * _log(se)).masked_fill(~served, -torch.inf).logsumexp(-1) / _SHARPNESS
+    exponents = (-_SHARPNESS * _log(se)).masked_fill(~served, -torch.inf)
+    return -exponents.logsumexp(-1) / _SHARPNESS
+
+
+def _minimum(se: Tensor, served: Tensor) -> Tensor:
+    return se.masked_fill(~served, torch.inf).amin(-1)
+
+
+def _mean_log(se: Tensor, served: Tensor) -> Tensor:
+    return _mean(_log(se), served)
+
+
+def _geometric_mean(se: Tensor, served: Tensor) -> Tensor:
+    return _mean_log(se, served).exp()
 
 
 Objective = Callable[[Tensor, Tensor], Tensor]
 
-# For each name: what is climbed, and what validation reports in bit/s/Hz.
-OBJECTIVES: dict[str, tuple[Objective, Objective]] = {
-    "sum-se": (_mean, _mean),
-    "max-min": (_soft_minimum, lambda se, served: se.masked_fill(~served, torch.inf).amin(-1)),
-    "proportional-fairness": (
-        lambda se, served: _mean(_log(se), served),
-        lambda se, served: _mean(_log(se), served).exp(),
-    ),
+
+class Goal(NamedTuple):
+    """What training climbs, and what validation reports for it in bit/s/Hz."""
+
+    climbed: Objective
+    reported: Objective
+
+
+OBJECTIVES = {
+    "sum-se": Goal(climbed=_mean, reported=_mean),
+    "max-min": Goal(climbed=_soft_minimum, reported=_minimum),
+    "proportional-fairness": Goal(climbed=_mean_log, reported=_geometric_mean),
 }

@@ -33,15 +33,24 @@ _CHUNKS_KEPT = 4  # two for the backward pass, with all that autograd saves of t
 
 
 class Trained(NamedTuple):
-    """What `train` returns. The figures are the objective on the validation setups, in bit/s/Hz."""
+    """What `train` returns. The figures are the objective on the validation setups, in bit/s/Hz.
+
+    Attributes:
+        model: the trained module, in evaluation mode.
+        checkpoint: the file that holds it.
+        curve: the model's figure, by step.
+        baselines: each baseline's figure, by name.
+    """
 
     model: nn.Module
     checkpoint: Path
-    curve: dict[int, float]  # by step
+    curve: dict[int, float]
     baselines: dict[str, float]
 
 
 class Task:
+    """Checks the options before any step is taken, and then gives the loss and the validation figure."""
+
     def __init__(self, options: TrainingOptions, model: nn.Module | None) -> None:
         check_prelog(options.prelog)
         self.hardware = Hardware.of(options)
@@ -78,9 +87,9 @@ class Task:
             self.hardware.require(needed, f"a training step with {describe_size(point)}")
 
     def _load_modules(self) -> None:
-        key = (ROLES[self.role], MODEL)
-        self.modules.written[key] = self.model
-        self.modules.loaded[key] = slots.adapted(key[0], self.options.model, self.model)
+        model_slot = ROLES[self.role]
+        self.modules.written[model_slot, MODEL] = self.model
+        self.modules.loaded[model_slot, MODEL] = slots.adapted(model_slot, self.options.model, self.model)
         for system in (self.system, *self.baselines.values()):
             for slot, name in (("schemes", system.scheme), *system.choice._asdict().items()):
                 if slot in slots.SLOTS:
@@ -135,9 +144,8 @@ class Task:
             order = self.examples.shuffled(group.examples[row or 0], len(samples))
             channel.samples = samples[order[:blocks]]
         generators = drop.generators("draws", group.examples if row is None else group.examples[row])
-        outcome = modules.simulation(choice, channel, (link,), blocks)(
-            setup if soft else setup.rounded(), scheme, generators
-        )
+        simulation = modules.simulation(choice, channel, (link,), blocks)
+        outcome = simulation(setup if soft else setup.rounded(), scheme, generators)
         return outcome.se[link], setup.served.any(-2)
 
     def _values(
@@ -147,15 +155,19 @@ class Task:
         for group in groups:
             used = {("schemes", system.scheme), ("channel", group.channel), *system.choice._asdict().items()}
             alone = bool(used & self.one_by_one) or self.networks.has_samples
+            rows = range(len(group.examples)) if alone else [None]
             try:
                 with collected_warnings() as warnings, deferred():
-                    for row in range(len(group.examples)) if alone else (None,):
-                        values.append(objective(*self._pass(system, stream, group, row, device)).reshape(-1))
+                    for row in rows:
+                        se, served = self._pass(system, stream, group, row, device)
+                        values.append(objective(se, served).reshape(-1))
             except InputError as error:
                 others = " or one of its batch" if len(group.examples) > 1 else ""
                 where = f"{describe_size(self.networks.points[group.point])}, {group.channel}"
                 raise InputError(f"{stream} setup {group.examples[0]}{others} ({where}): {error}") from error
-            self.warnings |= {str(x): None for x in warnings if not isinstance(x, PrecisionWarning)}
+            for warning in warnings:
+                if not isinstance(warning, PrecisionWarning):
+                    self.warnings[str(warning)] = None
         return torch.cat(values)
 
     def loss(self, first: int, step: int | None, device: torch.device) -> Tensor:
@@ -163,27 +175,24 @@ class Task:
         options = self.options
         groups = self.examples.groups("training", range(first, first + options.batch), step)
         seed = derive_seed(options.seed, "model noise", first)
-        with torch.random.fork_rng(
-            devices=[device] if device.type == "cuda" else []
-        ):  # dropout must repeat after a restart
+        objective = OBJECTIVES[str(options.objective)].climbed
+        gpus = [device] if device.type == "cuda" else []
+        with torch.random.fork_rng(devices=gpus):  # dropout must repeat after a restart
             torch.default_generator.manual_seed(seed)
             if device.type == "cuda":
                 torch.cuda.default_generators[device.index].manual_seed(seed)
-            return -self._values(self.system, "training", groups, OBJECTIVES[str(options.objective)][0], device).mean()
+            return -self._values(self.system, "training", groups, objective, device).mean()
 
     @torch.no_grad()
     def validate(self, system: System, device: torch.device) -> float:
         self.model.eval()
         count = self.options.validation_setups
         size = max(self.options.batch, 4)
-        groups = [
-            group
-            for first in range(0, count, size)
-            for group in self.examples.groups("validation", range(first, min(first + size, count)))
-        ]
-        return float(
-            self._values(system, "validation", groups, OBJECTIVES[str(self.options.objective)][1], device).mean()
-        )
+        groups = []
+        for first in range(0, count, size):
+            groups += self.examples.groups("validation", range(first, min(first + size, count)))
+        objective = OBJECTIVES[str(self.options.objective)].reported
+        return float(self._values(system, "validation", groups, objective, device).mean())
 
 
 def _model(options: TrainingOptions) -> nn.Module:

@@ -49,7 +49,8 @@ class Learner(LightningModule):
 
     def setup(self, stage: str) -> None:
         self.stored, self.format_1 = on_every_rank(self.trainer, self._open_folder)[0]
-        self.first_step = self.examples = 0
+        self.first_step = 0
+        self.examples = 0
         if self.stored:
             self.model.load_state_dict(self.stored["weights"])
             self.first_step = self.stored["step"]
@@ -70,12 +71,9 @@ class Learner(LightningModule):
         if self.verbose:
             start = f", from step {stored['step']}" if stored else ""
             link = how_to_open(folder.path, scalars=[f"validation/{self.task.options.objective}"])
-            print(
-                f"Training in {folder.path}{start}. To watch it: {link}",
-                *(f"Note: {x}" for x in notes),
-                sep="\n",
-                flush=True,
-            )
+            print(f"Training in {folder.path}{start}. To watch it: {link}", flush=True)
+            for note in notes:
+                print(f"Note: {note}", flush=True)
         return stored, bool(folder.format_1)
 
     def _corrections(self, folder: RunFolder) -> list[str]:
@@ -110,12 +108,13 @@ class Learner(LightningModule):
             self.references = {name: task.validate(system, self.device) for name, system in task.baselines.items()}
         self.tag = f"validation/{task.options.objective}"
         names = ("model", *map(file_name, self.references))
-        self.writers = [
-            self.resources.enter_context(
-                SummaryWriter(str(board / name), purge_step=self.first_step + bool(self.stored))
-            )
-            for name in names
-        ]
+        first_stale_step = (
+            self.first_step + 1 if self.stored else 0
+        )  # a stopped run may have logged past its checkpoint
+        self.writers = []
+        for name in names:
+            writer = SummaryWriter(str(board / name), purge_step=first_stale_step)
+            self.writers.append(self.resources.enter_context(writer))
         add_hyperparameters(self.writers[0], task.options.recorded())
         self.progress = tqdm(
             total=task.options.steps, initial=self.first_step, unit="step", disable=not self.verbose, leave=False
@@ -127,7 +126,8 @@ class Learner(LightningModule):
     def on_train_batch_start(self, batch: int, batch_idx: int) -> None:
         self.model.train()
         share = (self.step + 0.5) / self.task.options.steps
-        factor = min(share / _WARM_UP, 1) * (1 + math.cos(math.pi * share)) / 2
+        warm_up = min(share / _WARM_UP, 1)
+        factor = warm_up * (1 + math.cos(math.pi * share)) / 2
         for group in self.trainer.optimizers[0].param_groups:
             group["lr"] = self.task.options.learning_rate * factor
 
@@ -143,7 +143,8 @@ class Learner(LightningModule):
                 raise self._stop(str(error)) from error
             if not losses[0].requires_grad:
                 raise self._stop("the SE does not depend on the model's parameters")
-            if not math.isfinite(value := losses[0].item()):
+            value = losses[0].item()
+            if not math.isfinite(value):
                 raise self._stop("the loss is not finite, as when no UE is served")
             return value
 
@@ -155,10 +156,14 @@ class Learner(LightningModule):
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         def check() -> None:
-            gradients = {name: x.grad for name, x in self.model.named_parameters() if x.grad is not None}
-            if not torch.nn.utils.get_total_norm(gradients.values()).isfinite():
-                name = next((name for name, x in gradients.items() if not x.isfinite().all()), "the model")
-                raise self._stop(f"the gradient of {name} is not finite")
+            parameters = self.model.named_parameters()
+            gradients = {name: weights.grad for name, weights in parameters if weights.grad is not None}
+            if torch.nn.utils.get_total_norm(gradients.values()).isfinite():
+                return
+            for name, gradient in gradients.items():
+                if not gradient.isfinite().all():
+                    raise self._stop(f"the gradient of {name} is not finite")
+            raise self._stop("the gradient of the model is not finite")  # only the norm has overflowed
 
         on_every_rank(self.trainer, check)
 
@@ -175,9 +180,10 @@ class Learner(LightningModule):
         if self.folder is None:
             return
         self.curve[self.step] = self.task.validate(self.task.system, self.device)
-        for warning in (x for x in self.task.warnings if x not in self.warned and self.verbose):
-            self.warned.add(warning)
-            tqdm.write(f"Note: warning: {warning}")
+        for warning in self.task.warnings:
+            if self.verbose and warning not in self.warned:
+                self.warned.add(warning)
+                tqdm.write(f"Note: warning: {warning}")
         self.progress.set_postfix(validation=f"{self.curve[self.step]:.4f}")
         for writer, value in zip(self.writers, (self.curve[self.step], *self.references.values()), strict=True):
             writer.add_scalar(self.tag, value, self.step)
@@ -188,6 +194,7 @@ class Learner(LightningModule):
 
 
 def fit(task: Task, verbose: bool) -> Trained | None:
+    """Train to the last step and save the model. Only rank 0 gets a result."""
     with ExitStack() as resources:
         learner = Learner(task, resources, verbose)
         with quiet_trainer(task.hardware, max_epochs=1, gradient_clip_val=_CLIP) as trainer:
