@@ -24,8 +24,10 @@ def point_of(scenario: Scenario, options: EvaluationOptions) -> Point:
         return value[0] if isinstance(value, tuple) and len(value) == 1 else value
 
     base = Scenario.named(options.scenario)
-    values = {f.name: plain(getattr(scenario, f.name)) for f in fields(Scenario) if f.metadata or f.name in SIZES}
-    identity = json.dumps({name: x for name, x in values.items() if x != getattr(base, name)}, sort_keys=True)
+    names = [field.name for field in fields(Scenario) if field.metadata or field.name in SIZES]
+    values = {name: plain(getattr(scenario, name)) for name in names}
+    changed = {name: value for name, value in values.items() if value != getattr(base, name)}
+    identity = json.dumps(changed, sort_keys=True)
     sizes = (scenario.aps, scenario.ues, scenario.antennas, scenario.pilots)
     return Point(
         identity,
@@ -56,13 +58,15 @@ def refuse_idle_options(options: EvaluationOptions, modules: Modules) -> None:
         ("moments", "monte-carlo", local, f"combiners, {none}: a precoder has no closed form"),
     ]
     for name, harmless, effective, reason in needs:
-        for value in (value for value in getattr(options, name) if value != harmless and not effective):
-            raise InputError(f"--{name.replace('_', '-')} {value} is for {reason}")
+        idle = [value for value in getattr(options, name) if value != harmless]
+        if idle and not effective:
+            raise InputError(f"--{name.replace('_', '-')} {idle[0]} is for {reason}")
 
 
 def list_curves(options: EvaluationOptions, networks: Networks, modules: Modules) -> list[Curve]:
     """Every combination that applies. A scheme, or a value, for which none does is refused with the reason."""
-    asked = [Choice(*values) for values in itertools.product(*(getattr(options, name) or (None,) for name in CHOICES))]
+    settings = [getattr(options, name) or (None,) for name in CHOICES]
+    asked = [Choice(*values) for values in itertools.product(*settings)]
     channels = {name: networks.channel(name) for name in networks.channels}
     kinds = []
     refused: dict[tuple[str, Any], InputError] = {}
@@ -82,8 +86,9 @@ def list_curves(options: EvaluationOptions, networks: Networks, modules: Modules
         if not found:
             raise errors[0]
         kinds += [(channel, scheme, link, choice) for choice in dict.fromkeys(found)]
-    for setting in refused.keys() - possible:
-        raise refused[setting]
+    never_possible = [setting for setting in refused if setting not in possible]
+    if never_possible:
+        raise refused[never_possible[0]]
     return [Curve(point, *kind) for point in range(len(networks.points)) for kind in kinds]
 
 
@@ -98,26 +103,42 @@ def varying_settings(options: EvaluationOptions, curves: list[Curve]) -> list[st
 def read_reference(options: EvaluationOptions) -> dict[str, Any]:
     """The values that a curve's reference has in place of its own."""
     if not options.reference:
-        return next(({"scheme": name} for name in options.schemes if name.lower() == REFERENCE), {})
-    several = {name: x for name in (*CHOICES, *SIZES) if len(x := getattr(options, name)) > 1}
+        for name in options.schemes:
+            if name.lower() == REFERENCE:
+                return {"scheme": name}
+        return {}
+    several = {name: getattr(options, name) for name in (*CHOICES, *SIZES) if len(getattr(options, name)) > 1}
     known = {"scheme": options.schemes} | several | options.sweep
-    reference = dict[str, Any]()
+    reference: dict[str, Any] = {}
     for token in options.reference:
-        key, _, rest = token.partition("=")
-        names, text = (
-            ([name], rest.strip())
-            if (name := key_name(key).replace("schemes", "scheme")) in known
-            else (list(known), token)
-        )
-        wanted = SWEPT[name](name, text) if names == [name] and name in SWEPT else text.lower()
-        found = [(name, x) for name in names for x in known[name] if wanted == (x.lower() if isinstance(x, str) else x)]
-        if not found:
-            raise unknown(
-                "reference", token, (x if isinstance(x, str) else f"{name}={x}" for name in names for x in known[name])
-            )
-        if len(found) > 1 or found[0][0] in reference:
-            raise InputError(
-                f"the reference {token!r} is ambiguous; give each setting once, as in {found[0][0]}={found[0][1]}"
-            )
-        reference.update(found)
+        matches = _matches(token, known)
+        name, value = matches[0]
+        if len(matches) > 1 or name in reference:
+            raise InputError(f"the reference {token!r} is ambiguous; give each setting once, as in {name}={value}")
+        reference[name] = value
     return reference
+
+
+def _matches(token: str, known: dict[str, Any]) -> list[tuple[str, Any]]:
+    """The settings and values that `token` can mean, at least one. It is `setting=value`, or a value alone."""
+    key, _, rest = token.partition("=")
+    setting = key_name(key).replace("schemes", "scheme")
+    wanted: Any
+    if setting in known:
+        candidates = [(setting, value) for value in known[setting]]
+        text = rest.strip()
+        wanted = SWEPT[setting](setting, text) if setting in SWEPT else text.lower()
+    else:
+        candidates = [(name, value) for name, values in known.items() for value in values]
+        wanted = token.lower()
+
+    matches = []
+    spellings = []
+    for name, value in candidates:
+        is_text = isinstance(value, str)
+        spellings.append(value if is_text else f"{name}={value}")
+        if wanted == (value.lower() if is_text else value):
+            matches.append((name, value))
+    if not matches:
+        raise unknown("reference", token, spellings)
+    return matches

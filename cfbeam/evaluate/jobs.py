@@ -1,7 +1,7 @@
 """The missing work, cut into jobs that any process can run in any order, and each job into passes."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -16,6 +16,8 @@ from cfbeam.precoding.base import Precoder
 
 
 class Job(NamedTuple):
+    """Some curves on some setups of one point."""
+
     point: int
     setups: tuple[int, ...]
     curves: tuple[int, ...]  # their places in the study
@@ -25,16 +27,18 @@ def list_jobs(plan: Plan, done: NDArray[np.bool_], workers: int) -> list[Job]:
     """Neighbouring setups that lack the same curves form a batch."""
     jobs = []
     for point, group in itertools.groupby(enumerate(plan.study.curves), lambda entry: entry[1].point):
-        places = np.array([at for at, _ in group])
-        missing = ~done[places].T
-        size = plan.sizing.batch(plan.networks.points[point], int(missing.any(1).sum()), workers, plan.options.batch)
-        edges = [0, *(np.flatnonzero((missing[1:] != missing[:-1]).any(1)) + 1).tolist(), len(missing)]
-        for first, last in itertools.pairwise(edges):
-            if curves := tuple(places[missing[first]].tolist()):
-                jobs += [
-                    Job(point, tuple(range(start, min(start + size, last))), curves)
-                    for start in range(first, last, size)
-                ]
+        places = np.array([place for place, _ in group])
+        missing = ~done[places].T  # [setups, curves]
+        unfinished = int(missing.any(1).sum())
+        size = plan.sizing.batch(plan.networks.points[point], unfinished, workers, plan.options.batch)
+        changes = np.flatnonzero((missing[1:] != missing[:-1]).any(1)) + 1
+        for first, last in itertools.pairwise([0, *changes.tolist(), len(missing)]):
+            curves = tuple(places[missing[first]].tolist())
+            if not curves:
+                continue
+            for start in range(first, last, size):
+                setups = tuple(range(start, min(start + size, last)))
+                jobs.append(Job(point, setups, curves))
     return jobs
 
 
@@ -80,17 +84,29 @@ def _needs(plan: Plan, curve: Curve) -> Needs:
 
 def list_passes(plan: Plan, job: Job) -> list[Pass]:
     """First each scheme's two links are paired, and then the schemes that need the same links."""
-    curves = (plan.study.curves[at] for at in job.curves)
-    single = (Pass(_needs(plan, curve), curve.choice, [curve]) for curve in curves)
-    paired = _merged(single, lambda a, b: a.schemes == b.schemes and not {*a.links} & {*b.links})
-    return _merged(iter(paired), lambda a, b: a.links == b.links and not {*a.schemes} & {*b.schemes})
+    curves = [plan.study.curves[place] for place in job.curves]
+    single = [Pass(_needs(plan, curve), curve.choice, [curve]) for curve in curves]
+    paired = _merged(single, _differ_in_links)
+    return _merged(paired, _differ_in_schemes)
 
 
-def _merged(passes: Iterator[Pass], fit: Callable[[Pass, Pass], bool]) -> list[Pass]:
+def _differ_in_links(first: Pass, second: Pass) -> bool:
+    return first.schemes == second.schemes and set(first.links).isdisjoint(second.links)
+
+
+def _differ_in_schemes(first: Pass, second: Pass) -> bool:
+    return first.links == second.links and set(first.schemes).isdisjoint(second.schemes)
+
+
+def _merged(passes: list[Pass], fit: Callable[[Pass, Pass], bool]) -> list[Pass]:
+    """Each pass joins the first earlier one that it fits, if their needs and choices agree."""
     groups: list[Pass] = []
     for new in passes:
         for group in groups:
-            if group.needs == new.needs and (choice := group.choice.merged(new.choice)) and fit(group, new):
+            if group.needs != new.needs:
+                continue
+            choice = group.choice.merged(new.choice)
+            if choice and fit(group, new):
                 group.choice = choice
                 group.curves = group.curves + new.curves
                 break

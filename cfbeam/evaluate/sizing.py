@@ -29,6 +29,8 @@ _MAT_BYTES = 2**31
 
 
 class Sizing:
+    """Estimates of memory and work, from which a study is refused or cut into batches."""
+
     def __init__(self, hardware: Hardware, networks: Networks, modules: Modules, blocks: int) -> None:
         self.hardware = hardware
         self.networks = networks
@@ -46,7 +48,7 @@ class Sizing:
         return not any(self.networks.channel(name).line_of_sight for name in self.networks.channels)
 
     def _bytes(self, point: Scenario, blocks: int) -> float:
-        schemes = [x for (slot, _), x in self.modules.loaded.items() if slot == "schemes"]
+        schemes = [module for (slot, _), module in self.modules.loaded.items() if slot == "schemes"]
         file = self.networks.file
         held = 0 if self.exact else min(blocks, self.blocks)
         return setup_bytes(
@@ -69,32 +71,32 @@ class Sizing:
         self.exact = set(study.routes) == {EXACT}
         self.plain = PLAIN in study.routes
         self._check_setups()
-        sizes = [study.points[curve.point] for curve in study.curves]
-        rows, aps = (study.setups * sum(counts) for counts in ((x.sizes[1] for x in sizes), (x.arrays for x in sizes)))
-        numbers = 8.0 * (2 * rows + aps + 10 * study.setups * len(sizes))
-        what = f"a study of {study.setups:,} setups on {len(sizes):,} curves"
-        if 3 * numbers > (free := free_bytes(torch.device("cpu"))):
+        points = [study.points[curve.point] for curve in study.curves]
+        ue_rows = study.setups * sum(point.sizes[1] for point in points)
+        ap_rows = study.setups * sum(point.arrays for point in points)
+        numbers = 8.0 * (2 * ue_rows + ap_rows + 10 * study.setups * len(points))
+        what = f"a study of {study.setups:,} setups on {len(points):,} curves"
+        free = free_bytes(torch.device("cpu"))
+        if 3 * numbers > free:
             raise InputError(
                 f"{what} needs about {3 * numbers / 2**30:,.1f} GiB of memory, and {free / 2**30:,.1f} GiB are free"
             )
-        exported = (
-            options.export_mat
-            * study.setups
-            * len(self.networks.channels)
-            * sum(16 * M * K * N * (N + 1) for M, K, N, _ in (x.sizes for x in study.points))
-        )
-        needed = (
-            2 * numbers
-            + _ROW_BYTES * rows
-            + _CURVE_BYTES * len(sizes)
-            + _FIGURE_BYTES * (2 * len(study.points) + 4)
-            + exported
-        )
-        check_disk(options.out or Path("runs"), needed, what)
+        tables = _ROW_BYTES * ue_rows + _CURVE_BYTES * len(points)
+        figures = _FIGURE_BYTES * (2 * len(study.points) + 4)
+        exported = self._exported_bytes(study) if options.export_mat else 0
+        check_disk(options.out or Path("runs"), 2 * numbers + tables + figures + exported, what)
         if numbers > _MAT_BYTES:
             raise InputError(
                 f"{what} needs about {numbers / 2**30:,.1f} GiB in results.mat, whose limit is 2; split the run"
             )
+
+    def _exported_bytes(self, study: Study) -> int:
+        """Of every setup's covariances and LoS paths."""
+        per_setup = 0
+        for point in study.points:
+            M, K, N, _ = point.sizes
+            per_setup += 16 * M * K * N * (N + 1)
+        return study.setups * len(self.networks.channels) * per_setup
 
     def workers(self, cores: int) -> int:
         """On a CPU, one job per core beats threads inside these small kernels. A GPU gets one job ahead."""
@@ -108,20 +110,17 @@ class Sizing:
         if self.networks.has_samples:
             return 1
         on_gpu = self.hardware.accelerator == "cuda"
-        chunk = self.modules.options.chunk
-        each = self._bytes(point, chunk or (_GPU_BLOCKS if on_gpu and not asked else LEAST_CHUNK))
+        if asked and on_gpu:
+            return asked
+        usual_chunk = _GPU_BLOCKS if on_gpu else LEAST_CHUNK
+        each = self._bytes(point, self.modules.options.chunk or usual_chunk)
         fitting = self.hardware.free_bytes() / 2 / workers / each
         if asked:  # a CPU that runs out of memory is killed, and gets no chance to halve the batch
-            return max(int(asked if on_gpu else min(asked, fitting)), 1)
+            return max(int(min(asked, fitting)), 1)
         limits = [fitting, _MOST_SETUPS]
         if not on_gpu:
-            work = (
-                (1 if self.exact else self.blocks)
-                * point.aps
-                * point.ues
-                * point.antennas
-                * (point.ues + point.antennas)
-            )
+            blocks = 1 if self.exact else self.blocks
+            work = blocks * point.aps * point.ues * point.antennas * (point.ues + point.antennas)
             share = math.ceil(setups / (_JOBS_PER_WORKER * workers * self.hardware.devices * self.hardware.nodes))
             limits += [
                 max(share, _LEAST_JOB_WORK / work),
@@ -132,9 +131,11 @@ class Sizing:
 
 
 def check_disk(out: Path, needed: float, what: str) -> None:
+    """Refuse `what` if its `needed` bytes, less those that a resumed run has written, do not fit under `out`."""
     present = next(path for path in (out.absolute(), *out.absolute().parents) if path.exists())
     written = sum(file.stat().st_size for file in out.glob("setups/*.npz")) if out.is_dir() else 0
-    if needed - written > (free := shutil.disk_usage(present).free):
+    free = shutil.disk_usage(present).free
+    if needed - written > free:
         raise InputError(
             f"{what} needs about {needed / 2**20:,.0f} MiB on the disk of {out}, and {free / 2**20:,.0f} MiB are free"
         )

@@ -1,7 +1,7 @@
 """One job's work on a device."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import nullcontext
 from typing import NamedTuple
 
@@ -51,16 +51,16 @@ class Worker:
         """The job's results. If memory runs out, the batch is halved, and then the chunk."""
         size = self.most_setups or len(job.setups)
         if len(job.setups) > size:
-            return [
-                record
-                for first in range(0, len(job.setups), size)
-                for record in self.run(job._replace(setups=job.setups[first : first + size]))
-            ]
+            records = []
+            for first in range(0, len(job.setups), size):
+                records += self.run(job._replace(setups=job.setups[first : first + size]))
+            return records
         try:
             return [self._measure(job)]
         except InputError:
-            for setup in job.setups if len(job.setups) > 1 else ():  # to name the one at fault
-                self.run(job._replace(setups=(setup,)))
+            if len(job.setups) > 1:
+                for setup in job.setups:  # one at a time, so that the error names the one at fault
+                    self.run(job._replace(setups=(setup,)))
             raise
         except (MemoryError, RuntimeError) as error:
             if not is_out_of_memory(error) or not self._shrink(job):
@@ -85,69 +85,74 @@ class Worker:
             (slice(row, row + 1), Drop(plan.networks, point, index, plan.stream, self.device))
             for row, index in enumerate(job.setups)
         ]
-        work = [(one, rows, drop) for one in passes for rows, drop in (alone if one.needs.one_by_one else together)]
+        work = []
+        for pass_ in passes:
+            for rows, drop in alone if pass_.needs.one_by_one else together:
+                work.append((pass_, rows, drop))
+        # The setups are drawn before the turn is taken, while another thread has the device.
         with deferred():
-            for one, _, drop in work:
-                drop.unassigned(one.needs.channel)
+            for pass_, _, drop in work:
+                drop.unassigned(pass_.needs.channel)
         with self.turn:
-            for one, rows, drop in work:
+            for pass_, rows, drop in work:
                 try:
                     with deferred():
-                        setup, outcomes = self._compare(one, drop)
+                        setup, outcomes = self._compare(pass_, drop)
                 except InputError as error:
-                    setups = (
-                        f"setup {job.setups[0]}"
-                        if len(job.setups) == 1
-                        else f"setups {job.setups[0]} to {job.setups[-1]}"
-                    )
-                    raise InputError(f"{setups} ({describe_size(point)}, {one.needs.channel}): {error}") from error
-                yield from (Found(curve, rows, setup, outcomes[curve.scheme]) for curve in one.curves)
+                    where = f"{describe_size(point)}, {pass_.needs.channel}"
+                    raise InputError(f"{_name_setups(job)} ({where}): {error}") from error
+                for curve in pass_.curves:
+                    yield Found(curve, rows, setup, outcomes[curve.scheme])
 
-    def _compare(self, one: Pass, drop: Drop) -> tuple[Setup, dict[str, Outcome]]:
+    def _compare(self, pass_: Pass, drop: Drop) -> tuple[Setup, dict[str, Outcome]]:
         modules = self.plan.modules
-        channel = one.needs.channel
-        setup = drop.setup(channel, *modules.rules(one.choice), *one.needs.pilots_for or ()).rounded()
-        simulation = modules.simulation(one.choice, drop.channel(channel), one.links, self.plan.blocks, self.chunk)
-        outcomes = simulation.compare(
-            setup, [modules.get("schemes", name) for name in one.schemes], drop.generators("draws")
-        )
-        return setup, dict(zip(one.schemes, outcomes, strict=True))
+        channel = pass_.needs.channel
+        pilots_for = pass_.needs.pilots_for or ()
+        setup = drop.setup(channel, *modules.rules(pass_.choice), *pilots_for).rounded()
+        simulation = modules.simulation(pass_.choice, drop.channel(channel), pass_.links, self.plan.blocks, self.chunk)
+        schemes = [modules.get("schemes", name) for name in pass_.schemes]
+        outcomes = simulation.compare(setup, schemes, drop.generators("draws"))
+        return setup, dict(zip(pass_.schemes, outcomes, strict=True))
 
     @torch.no_grad()
     def _measure(self, job: Job) -> Record:
         study = self.plan.study
         point = study.points[job.point]
-        curves = [study.curves[at] for at in job.curves]
+        curves = [study.curves[place] for place in job.curves]
         with collected_warnings() as warnings:
             found = list(self.outcomes(job))
-        numbers = Numbers(
-            *(
-                np.repeat(x[None], len(curves), 0)
-                for x in Numbers.unknown(len(job.setups), point.sizes[1], point.arrays)
-            )
-        )
+        blank = Numbers.unknown(len(job.setups), point.sizes[1], point.arrays)
+        numbers = Numbers(*(np.repeat(array[None], len(curves), 0) for array in blank))
         counted: dict[tuple[int, str], dict[str, Tensor]] = {}
         on_device = [_on_device(entry, counted) for entry in found]
-        values = torch.cat([x.reshape(-1) for named in on_device for x in named.values()]).numpy(force=True)
+        flat = [tensor.reshape(-1) for named in on_device for tensor in named.values()]
+        values = torch.cat(flat).numpy(force=True)  # one transfer for the whole job
         for (curve, rows, setup, outcome), named in zip(found, on_device, strict=True):
-            at = curves.index(curve)
-            for name, x in named.items():
-                getattr(numbers, name)[at, rows] = values[: x.numel()].reshape(x.shape)
-                values = values[x.numel() :]
+            place = curves.index(curve)
+            for name, tensor in named.items():
+                getattr(numbers, name)[place, rows] = values[: tensor.numel()].reshape(tensor.shape)
+                values = values[tensor.numel() :]
             scheme = self.plan.modules.get("schemes", curve.scheme)
-            numbers.cost[at, rows] = batch_cost(scheme, setup, curve.choice.decoding or "lsfd")
-            numbers.seconds[at, rows] = outcome.seconds / len(outcome.double)
-            numbers.double[at, rows] = outcome.double
-            numbers.revision[at, rows] = REVISION
-        # The other warnings are counted, and become notes with figures.
-        notes = [
-            f"warning: {x}"
-            for x in warnings
-            if isinstance(x, AccuracyWarning | AssumptionWarning | LimitWarning) and str(x) != SCALED_BACK
-        ]
-        return Record(
-            [study.identity(curve) for curve in curves], list(job.setups), numbers, list(dict.fromkeys(notes))
-        )
+            numbers.cost[place, rows] = batch_cost(scheme, setup, curve.choice.decoding or "lsfd")
+            numbers.seconds[place, rows] = outcome.seconds / len(outcome.double)
+            numbers.double[place, rows] = outcome.double
+            numbers.revision[place, rows] = REVISION
+        return Record([study.identity(curve) for curve in curves], list(job.setups), numbers, _notes(warnings))
+
+
+def _name_setups(job: Job) -> str:
+    if len(job.setups) == 1:
+        return f"setup {job.setups[0]}"
+    return f"setups {job.setups[0]} to {job.setups[-1]}"
+
+
+def _notes(warnings: Iterable[Warning]) -> list[str]:
+    """The warnings that are passed on in their own words. The others are counted, and become notes with figures."""
+    notes = []
+    for warning in warnings:
+        if isinstance(warning, AccuracyWarning | AssumptionWarning | LimitWarning) and str(warning) != SCALED_BACK:
+            notes.append(f"warning: {warning}")
+    return list(dict.fromkeys(notes))
 
 
 def _on_device(found: Found, counted: dict[tuple[int, str], dict[str, Tensor]]) -> dict[str, Tensor]:
@@ -166,4 +171,4 @@ def _on_device(found: Found, counted: dict[tuple[int, str], dict[str, Tensor]]) 
             "gap": outcome.gap,
             "load": outcome.load,
         }
-    return {name: x for name, x in named.items() if x is not None} | counted[id(setup), link]
+    return {name: tensor for name, tensor in named.items() if tensor is not None} | counted[id(setup), link]

@@ -9,6 +9,8 @@ from cfbeam.network.propagation import UncorrelatedShadowing
 from cfbeam.network.scenario import Scenario
 from cfbeam.precoding.base import Precoder
 
+_ENTRY_BYTES = 16.0  # complex128
+
 
 def describe_size(point: Scenario) -> str:
     return f"M={point.aps}, K={point.ues}, N={point.antennas}, tau_p={point.pilots}"
@@ -27,16 +29,29 @@ def setup_bytes(
     M, N = point.arrays
     K = point.ues
     schemes = list(schemes)
-    shadowing = 2 * (M * M + K * K) * (drawn and not isinstance(point.shadowing, UncorrelatedShadowing))
+    shadowing = 0
+    if drawn and not isinstance(point.shadowing, UncorrelatedShadowing):
+        shadowing = 2 * (M * M + K * K)
     if factored:
-        return 16.0 * (shadowing + M * K * (30 + 6 * min(K, 3 * K // point.pilots + 4)))
+        on_one_pilot = min(K, 3 * K // point.pilots + 4)
+        return _ENTRY_BYTES * (shadowing + M * K * (30 + 6 * on_one_pilot))
+
     combiners = [as_combiner(scheme) for scheme in schemes if not isinstance(scheme, Precoder)]
     local = sum(combiner.local for combiner in combiners)
     statistics = M * N * N * (10 * K + 4 * point.pilots)
-    moments = M * K * K * (5 + 2 * local + point.clusters * min(point.pilots, K)) * bool(combiners)
-    across_aps = dependent_aps * K * M * M * (4 + 2 * local)
-    precoding = (len(combiners) < len(schemes)) * (M * K * N * (8 + 3 * N) + point.clusters * K * K * (M + 4 * K))
-    own = max((combiner.workspace(M, K, N) for combiner in combiners), default=0)
-    return 16.0 * (
-        shadowing + statistics + moments + across_aps + own + blocks * (M * N * (5 * K + N) + 2 * K * K + precoding)
-    )
+    per_setup = shadowing + statistics
+    if combiners:
+        moment_tables = 5 + 2 * local
+        if point.clusters:
+            moment_tables += min(point.pilots, K)
+        per_setup += M * K * K * moment_tables
+        per_setup += max(combiner.workspace(M, K, N) for combiner in combiners)
+    if dependent_aps:
+        per_setup += K * M * M * (4 + 2 * local)
+
+    per_block = M * N * (5 * K + N) + 2 * K * K
+    if any(isinstance(scheme, Precoder) for scheme in schemes):
+        per_block += M * K * N * (8 + 3 * N)
+        if point.clusters:
+            per_block += K * K * (M + 4 * K)
+    return _ENTRY_BYTES * (per_setup + blocks * per_block)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -39,7 +39,13 @@ _FILLS = {
     "bandwidth": "",
 }
 _HELD_CHANNELS = {"h": "samples", "snapshots": "snapshots"}  # by the kind of file, the name of the channel in it
+_PARTS: dict[str, Any] = {"path_loss": PATH_LOSSES, "shadowing": SHADOWINGS}
 _MOST_POINTS = 100_000
+
+
+def _given(options: Options, names: Iterable[str]) -> dict[str, Any]:
+    """Those of the named options that are set."""
+    return {name: getattr(options, name) for name in names if getattr(options, name)}
 
 
 class Networks:
@@ -55,7 +61,7 @@ class Networks:
     def __init__(self, options: Options, modules: Modules) -> None:
         self.options = options
         self.modules = modules
-        files = {name: path for name in ("setup_file", *_POSITIONS) if (path := getattr(options, name))}
+        files = _given(options, ("setup_file", *_POSITIONS))
         if options.map and not options.setup_file:
             raise InputError("--map describes a --setup-file, and none is given")
         if options.setup_file and (len(files) > 1 or options.path_loss or options.shadowing):
@@ -64,13 +70,14 @@ class Networks:
             )
         self.file = SetupFile(options.setup_file, options.map, *options.antennas[:1]) if options.setup_file else None
         self.site = load_site(options.ap_positions, options.ue_positions, area=options.physics.get("area", 0.0))
-        self.positions: dict[str, Any] = {name: x for name in _POSITIONS if (x := getattr(self.site, name)) is not None}
-        parts = (("path_loss", PATH_LOSSES), ("shadowing", SHADOWINGS))
-        self.parts = {
-            name: scenario_part(name.replace("_", " "), known, text)
-            for name, known in parts
-            if (text := getattr(options, name))
-        }
+        self.positions: dict[str, Any] = {}
+        for name in _POSITIONS:
+            positions = getattr(self.site, name)
+            if positions is not None:
+                self.positions[name] = positions
+        self.parts = {}
+        for name, text in _given(options, _PARTS).items():
+            self.parts[name] = scenario_part(name.replace("_", " "), _PARTS[name], text)
         self.points = self.points_of(options)
         self.channels = self._channels()
         if self.file:
@@ -82,16 +89,21 @@ class Networks:
             self.notes = position_notes(self.site, self.points[0], self.region(self.points[0]))
         self.notes += self._path_loss_notes()
         self.hashes = {name: sha256(path) for name, path in files.items()}
-        self.hashes |= {name: source_fingerprint(x) for name, x in self.parts.items() if ":" in getattr(options, name)}
+        for name, part in self.parts.items():
+            is_users = ":" in getattr(options, name)
+            if is_users:
+                self.hashes[name] = source_fingerprint(part)
 
     def points_of(self, options: Options) -> list[Scenario]:
-        swept = {name: values for name in SIZES if (values := getattr(options, name))} | options.sweep
-        if (count := math.prod(map(len, swept.values()))) > _MOST_POINTS:
+        swept = _given(options, SIZES) | options.sweep
+        count = math.prod(len(values) for values in swept.values())
+        if count > _MOST_POINTS:
             raise InputError(f"the sweeps have {count:,} points in all, and the limit is {_MOST_POINTS:,}")
-        grid = [
-            options.physics | dict(zip(swept, values, strict=True)) for values in itertools.product(*swept.values())
-        ]
-        return [self._file_point(self.file, x) if self.file else self._drawn_point(x) for x in grid]
+        points = []
+        for values in itertools.product(*swept.values()):
+            given = options.physics | dict(zip(swept, values, strict=True))
+            points.append(self._file_point(self.file, given) if self.file else self._drawn_point(given))
+        return points
 
     def _drawn_point(self, given: dict[str, Any]) -> Scenario:
         fixed: dict[str, Any] = {"wrap_around": False} if self.positions else {}
@@ -206,10 +218,11 @@ class Drop:
 
     def generators(self, purpose: str, index: int | Sequence[int] | None = None) -> Any:
         index = self.index if index is None else index
-        found = streams(
-            self.networks.options.seed, f"{self.stream} {purpose}", [index] if isinstance(index, int) else index
-        )
-        return found[0] if isinstance(index, int) else found
+        seed = self.networks.options.seed
+        name = f"{self.stream} {purpose}"
+        if isinstance(index, int):
+            return streams(seed, name, [index])[0]
+        return streams(seed, name, index)
 
     @cached_property
     def _layout(self) -> Layout:
@@ -247,10 +260,12 @@ class Drop:
     ) -> Setup:
         """With its pilots and clusters: by the given rules, or else the file's or the scenario's."""
         setup = self.unassigned(channel)
-        if (pilots := pilots or self.networks.pilot_rule(self.point)) is not None:
-            setup = setup.replace(
-                pilots=checked_pilots(pilots.adapted(link, small_cells)(setup, self.generators("pilots")), setup)
-            )
-        if (clustering := clustering or self.networks.cluster_rule(self.point)) is not None:
+        pilots = pilots or self.networks.pilot_rule(self.point)
+        if pilots is not None:
+            rule = pilots.adapted(link, small_cells)
+            assigned = rule(setup, self.generators("pilots"))
+            setup = setup.replace(pilots=checked_pilots(assigned, setup))
+        clustering = clustering or self.networks.cluster_rule(self.point)
+        if clustering is not None:
             setup = setup.replace(serving=checked_serving(clustering(setup), setup))
         return setup

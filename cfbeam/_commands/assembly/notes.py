@@ -27,7 +27,9 @@ def refuse_idle_parameters(point: Scenario, options: Options) -> None:
         idle |= dict.fromkeys(
             ("angular_spread", "elevation", "mirrored_scattering"), "R = βI; add --spatial-correlation"
         )
-    for name in sorted(idle.keys() & _chosen(options)):
+    chosen_in_vain = idle.keys() & _chosen(options)
+    if chosen_in_vain:
+        name = min(chosen_in_vain)
         raise InputError(f"--{name.replace('_', '-')} has no effect with {idle[name]}")
 
 
@@ -55,17 +57,24 @@ def supplied_note(file: SetupFile, point: Scenario, options: Options) -> list[st
     estimated = file.kind != "snapshots"
     downlink = "downlink" in (getattr(options, "link", None) or ())
     assigns = "pilots" not in file.arrays and estimated
-    lacking = {
-        f"N = {point.antennas}": "antennas" not in chosen,
-        f"tau_p = {point.pilots}": "pilots" not in chosen and assigns,
-        f"pilots by the rule {point.pilot_assignment!r}": assigns and not options.pilot_assignment,
-        "the book's clusters": point.clusters and "serving" not in file.arrays and not options.clustering,
-        f"tau_c = {point.tau_c}": "tau_c" not in chosen and estimated,
-        f"{point.ue_power} W per UE{'' if estimated else ' for combiners'}": "ue_power" not in chosen
-        and "power" not in file.arrays,
-        f"a noise power of {point.noise_power:.3g} W": file.noise_power is None,
-        f"a downlink limit of {point.ap_power or 'K x 0.2'} W per AP": downlink
-        and "ap_power" not in chosen | file.arrays.keys(),
-    }
-    supplied = ", ".join(text for text, lacks in lacking.items() if lacks)
-    return [f"the scenario {options.scenario} supplies what {file.path.name} lacks: {supplied}"] if supplied else []
+    supplied = []
+    if "antennas" not in chosen:
+        supplied.append(f"N = {point.antennas}")
+    if assigns and "pilots" not in chosen:
+        supplied.append(f"tau_p = {point.pilots}")
+    if assigns and not options.pilot_assignment:
+        supplied.append(f"pilots by the rule {point.pilot_assignment!r}")
+    if point.clusters and "serving" not in file.arrays and not options.clustering:
+        supplied.append("the book's clusters")
+    if estimated and "tau_c" not in chosen:
+        supplied.append(f"tau_c = {point.tau_c}")
+    if "ue_power" not in chosen and "power" not in file.arrays:
+        purpose = "" if estimated else " for combiners"
+        supplied.append(f"{point.ue_power} W per UE{purpose}")
+    if file.noise_power is None:
+        supplied.append(f"a noise power of {point.noise_power:.3g} W")
+    if downlink and "ap_power" not in chosen and "ap_power" not in file.arrays:
+        supplied.append(f"a downlink limit of {point.ap_power or 'K x 0.2'} W per AP")
+    if not supplied:
+        return []
+    return [f"the scenario {options.scenario} supplies what {file.path.name} lacks: {', '.join(supplied)}"]

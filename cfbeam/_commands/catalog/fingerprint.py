@@ -15,17 +15,23 @@ def fingerprint(model: nn.Module) -> str:
     for name, value in model.state_dict().items():
         digest.update(name.encode())
         if isinstance(value, Tensor):
-            digest.update(value.detach().cpu().resolve_conj().flatten().contiguous().view(torch.uint8).numpy().data)
+            flat = value.detach().cpu().resolve_conj().flatten().contiguous()
+            digest.update(flat.view(torch.uint8).numpy().data)
     if not kind.__module__.startswith("cfbeam."):  # cfbeam's own source may change between releases
         with suppress(OSError, TypeError):  # a class typed at a prompt has no source
             digest.update(inspect.getsource(kind).encode())
-    plain = {name: x for name, x in vars(model).items() if isinstance(x, int | float | str) and name[0] != "_"}
-    digest.update(repr((kind.__name__, sorted((plain | {"training": False}).items()))).encode())
+    plain = {}
+    for name, value in vars(model).items():
+        if isinstance(value, int | float | str) and not name.startswith("_"):
+            plain[name] = value
+    plain["training"] = False  # the mode is no part of a model's identity
+    digest.update(repr((kind.__name__, sorted(plain.items()))).encode())
     return digest.hexdigest()
 
 
 def source_fingerprint(part: object) -> str:
     """SHA-256 of the source of a user's function, or of an object's class."""
     with suppress(OSError, TypeError):
-        return hashlib.sha256(inspect.getsource(part if inspect.isfunction(part) else type(part)).encode()).hexdigest()
+        source = inspect.getsource(part if inspect.isfunction(part) else type(part))
+        return hashlib.sha256(source.encode()).hexdigest()
     return ""

@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import math
 import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -18,6 +19,8 @@ _KINDS: dict[type, tuple[tuple[type, ...], str]] = {
 
 
 class Spec(NamedTuple):
+    """A name, and the arguments that were written after it."""
+
     name: str
     positional: tuple[Any, ...] = ()
     keywords: dict[str, Any] = {}
@@ -46,18 +49,26 @@ class Spec(NamedTuple):
         parameters = inspect.signature(factory).parameters.values()
         named = {p.name: p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
         open_ended = not strict and any(p.kind is p.VAR_KEYWORD for p in parameters) and "__init__" in vars(factory)
-        for key in (key for key in self.keywords if key not in named and not open_ended):
+        strangers = [key for key in self.keywords if key not in named]
+        if strangers and not open_ended:
             if not named:
-                raise InputError(f"unknown argument {key!r}: {self.name} takes none")
-            raise unknown(f"argument of {self.name},", key, named)
+                raise InputError(f"unknown argument {strangers[0]!r}: {self.name} takes none")
+            raise unknown(f"argument of {self.name},", strangers[0], named)
         found = dict(zip(named, self.positional, strict=False))
         if len(self.positional) > len(named) or found.keys() & self.keywords.keys():
             raise InputError(f"too many arguments for {self.name}, which takes {', '.join(named) or 'none'}")
-        for key, value in (found | self.keywords).items():
-            allowed, wanted = _KINDS.get(type(named[key].default), ((), "")) if strict else ((), "")
-            if allowed and (type(value) not in allowed or value in (float("inf"), -float("inf"))):
-                raise InputError(f"{self.name}: {key} must be {wanted}, not {value!r}")
-        return found | self.keywords
+        found |= self.keywords
+        if strict:
+            for key, value in found.items():
+                self._check_kind(key, value, named[key].default)
+        return found
+
+    def _check_kind(self, key: str, value: Any, default: Any) -> None:
+        if type(default) not in _KINDS:
+            return
+        allowed, wanted = _KINDS[type(default)]
+        if type(value) not in allowed or value in (math.inf, -math.inf):
+            raise InputError(f"{self.name}: {key} must be {wanted}, not {value!r}")
 
     def build(self, factory: Callable[..., Any], strict: bool = True) -> Any:
         try:
@@ -68,11 +79,15 @@ class Spec(NamedTuple):
             raise InputError(f"cannot create {self.name}: {error}") from error
 
 
+def _is_unclosed_call(text: str) -> bool:
+    return bool(re.match(r"[\w.:-]+\(", text)) and text.count("(") > text.count(")")
+
+
 def rejoined(items: list[str]) -> list[str]:
     """YAML splits `[f(a=1, b=2)]` at its comma, and a shell at its space."""
     joined: list[str] = []
     for item in items:
-        if joined and re.match(r"[\w.:-]+\(", joined[-1]) and joined[-1].count("(") > joined[-1].count(")"):
+        if joined and _is_unclosed_call(joined[-1]):
             joined[-1] = f"{joined[-1].rstrip(',')}, {item}"
         else:
             joined.append(item)
