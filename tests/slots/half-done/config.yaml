@@ -1,0 +1,16 @@
+format: 1
+scenario: paper
+aps: [4]
+ues: [3]
+antennas: [2]
+channel: [rayleigh]
+estimator: slots.released:Halved
+decoding: lsfd
+seed: 0
+dtype: complex64
+schemes: [l-mmse]
+link: [uplink]
+bound: uatf
+uplink_power: full
+setups: 2
+realizations: 20
