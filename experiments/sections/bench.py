@@ -1,0 +1,48 @@
+"""What all sections share."""
+
+from importlib.util import find_spec
+from pathlib import Path
+
+import torch
+from timing import Clock
+
+import cfbeam
+
+PAPER_JOB = "--channel rician-random --link uplink"
+RANDOM = cfbeam.RicianChannel("random")
+RAYLEIGH = cfbeam.RayleighChannel()
+
+
+def rng(seed: int = 0) -> torch.Generator:
+    return torch.Generator().manual_seed(seed)
+
+
+def installed(package: str) -> bool:
+    if find_spec(package):
+        return True
+    print(f"skipping {package}: pip install '.[benchmark]'")
+    return False
+
+
+class Bench(Clock):
+    """The timers, with one setup of the paper's network and a folder to write in."""
+
+    def __init__(self, device: str, rounds: int, yardstick: Path | None, scratch: Path) -> None:
+        super().__init__(device, rounds)
+        self.yardstick = yardstick
+        self.scratch = scratch
+        self.setup = cfbeam.Scenario.paper().sample(rng()).normalized().to(device)
+
+    def compile_kernels(self) -> None:
+        """Ahead of every section, so that none times a compilation."""
+        schemes = [
+            cfbeam.CentralizedMMSE(),
+            cfbeam.LocalMMSE(),
+            cfbeam.LocalPartialMMSE(),
+            cfbeam.MaximumRatio(),
+            cfbeam.GSLIMMSE(),
+        ]
+        setups = [self.setup, cfbeam.Scenario.urban_micro().sample(rng()), cfbeam.Scenario.three_slope().sample(rng())]
+        for setup in setups:
+            for link in ("uplink", "downlink"):
+                cfbeam.Simulation(RANDOM, blocks=32, chunk=16, links=[link]).compare(setup, schemes)
