@@ -6,7 +6,7 @@ theme:
   name: material
   font: false
   features: [content.code.copy, navigation.sections]
-markdown_extensions: [tables, toc, pymdownx.highlight, pymdownx.superfences]
+markdown_extensions: [tables, {toc: {toc_depth: 3}}, pymdownx.highlight, pymdownx.superfences]
 plugins:
   - search
   - mkdocstrings:
@@ -19,10 +19,18 @@ plugins:
             show_source: false
             show_bases: false
             separate_signature: true
+            show_signature_annotations: true
+            heading_level: 3
+            line_length: 80
             merge_init_into_class: true
             filters: ["!^_"]
+            extensions: [doctest_sections.py]
 nav:
-  - Start: README.md
+  - The signal path: docs/index.md
+  - Install and run: README.md
+  - Your own modules:
+      - Your channel and estimator: docs/tutorial.md
+      - Routes: docs/routes.md
   - The three jobs:
       - Combining: docs/schemes.md
       - Precoding: docs/precoding.md
