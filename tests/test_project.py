@@ -1,11 +1,14 @@
 """The docs' examples, the configs, the wheel and the direction of imports."""
 
 import ast
+import doctest
+import importlib
 import re
 import shlex
 import zipfile
 
 import pytest
+import torch
 from helpers import ROOT, finish, launch, rows
 
 import cfbeam
@@ -17,6 +20,8 @@ from cfbeam.train.options import TrainingOptions
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("checkpoints/*.md"))]
 TUTORIALS = [ROOT / "docs" / f"{name}.md" for name in ("learning", "precoding", "allocation")]
+PUBLIC_MODULES = ["cfbeam", "cfbeam.functional", "cfbeam.lightning", "cfbeam.evaluate", "cfbeam.train", "cfbeam.labels"]
+WITH_EXAMPLES = [path for path in sorted(ROOT.glob("cfbeam/**/*.py")) if ">>>" in path.read_text(encoding="utf-8")]
 LAYERS = """_aliases errors _numerics _declarations _calling functional network channels estimators moments combiners
 precoding power simulation io learning lightning _commands evaluate train labels"""
 
@@ -41,22 +46,45 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
         assert (page.parent / target).exists(), target
 
 
-@pytest.mark.parametrize("page", TUTORIALS, ids=lambda page: page.name)
-def test_a_short_form_of_each_tutorial(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.syspath_prepend(tmp_path)
-    (tmp_path / "tests").symlink_to(ROOT / "tests")
-    name, source = re.search(
-        r"as `(\w+\.py)`:\s+```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL
-    ).groups()
-    (tmp_path / name).write_text(source, encoding="utf-8")
+def follow_tutorial(page, folder, monkeypatch):
+    """Save the page's module, train it briefly and compare it. Returns the summary's rows, and the trained model's."""
+    monkeypatch.chdir(folder)
+    monkeypatch.syspath_prepend(folder)
+    (folder / "tests").symlink_to(ROOT / "tests")
+    text = page.read_text(encoding="utf-8")
+    for name, source in re.findall(r"as `(\w+\.py)`:\s+```python\n(.*?)```", text, re.DOTALL):
+        (folder / name).write_text(source, encoding="utf-8")
     train.main([*commands(page, "train")[0], "--steps", "40", "--validation-setups", "2"])
     (comparison,) = (given for given in commands(page, "evaluate") if "runs/compare" in given)
     evaluate.main([*comparison, "--setups", "2", "--realizations", "200"])
     summary = rows("runs/compare/summary.csv")
     own = next(row for row in summary if any(cell.endswith("model.pt") for cell in row.values()))
+    return summary, own
+
+
+@pytest.mark.parametrize("page", TUTORIALS, ids=lambda page: page.name)
+def test_a_short_form_of_each_tutorial(page, tmp_path, monkeypatch):
+    summary, own = follow_tutorial(page, tmp_path, monkeypatch)
     figure = "mean_se" if page.stem == "learning" else "worst_se"
     assert float(own[figure]) > float(summary[0][figure])
+
+
+def test_the_tutorials_estimator_lands_between_mmse_and_perfect(tmp_path, monkeypatch):
+    summary, own = follow_tutorial(ROOT / "docs" / "tutorial.md", tmp_path, monkeypatch)
+    se = {row["estimator"]: float(row["mean_se"]) for row in summary if row["aps"] == own["aps"]}
+    assert se["mmse"] < float(own["mean_se"]) < se["perfect"]
+    assert {row["route"] for row in summary} == {"plain"}
+
+
+def test_the_first_pages_modules_run_through_the_command(run, tmp_path, monkeypatch):
+    page = ROOT / "docs" / "index.md"
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "mine.py").write_text("\n".join(blocks(page, "python")), encoding="utf-8")
+    command = shlex.split(blocks(page, "text")[-1].replace("\\\n", " "))
+    evaluate.main([*command[3:], "--setups", "2", "--realizations", "64", "--out", "run"])
+    summary = rows("run/summary.csv")
+    assert len(summary) == 10  # two estimators, for two combiners on both links and a precoder on one
+    assert all(float(row["mean_se"]) > 0 for row in summary)
 
 
 @pytest.mark.parametrize("config", sorted(ROOT.glob("experiments/*.yaml")), ids=lambda config: config.name)
@@ -79,11 +107,34 @@ def test_the_benchmarks_baseline_computes_the_same_se(monkeypatch):
         within(outcome.se["uplink"], se.double(), 0.04)
 
 
-def test_every_public_name_is_documented():
-    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
-    for name in cfbeam.__all__:
-        assert getattr(cfbeam, name).__doc__
-        assert re.search(rf"`(cfbeam\.)?{name}\b", text), name
+@pytest.mark.parametrize("path", PUBLIC_MODULES)
+def test_every_public_name_is_in_the_reference(path):
+    listed = re.findall(r"^::: (\S+)$", (ROOT / "docs" / "reference.md").read_text(encoding="utf-8"), re.MULTILINE)
+    module = importlib.import_module(path)
+    for name in module.__all__:
+        assert getattr(module, name).__doc__, name
+        assert f"{path}.{name}" in listed + PUBLIC_MODULES
+
+
+def module_name(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+
+
+@pytest.mark.parametrize("name", [module_name(path) for path in WITH_EXAMPLES])
+def test_the_examples_in_docstrings(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    torch.manual_seed(0)
+    failed, attempted = doctest.testmod(importlib.import_module(name), verbose=False)
+    assert attempted > 0
+    assert failed == 0
+
+
+def test_the_top_of_the_package_has_at_most_18_public_names():
+    package = ROOT / "cfbeam"
+    modules = [path.stem for path in package.glob("*.py")]
+    folders = [path.parent.name for path in package.glob("*/__init__.py")]
+    public = [name for name in modules + folders if not name.startswith("_")]
+    assert len(public) <= 18, public
 
 
 def test_imports_run_one_way():
