@@ -3,14 +3,15 @@ import math
 
 import pytest
 import torch
-from cfbeam.simulation.measure import Prepared, measure
 from helpers import CHANNELS, DOUBLE, close, random_setup, rng, within
 
 import cfbeam
 from cfbeam._commands.catalog.names import DOWNLINK_POWERS
 from cfbeam._numerics.random import Seeds
-from cfbeam.estimators.draws import Draws
+from cfbeam._numerics.stopwatch import Stopwatch
 from cfbeam.moments.decoding import decoding_weights, uplink_sinr
+from cfbeam.simulation.fast.route import FastRoute
+from cfbeam.simulation.route import Entry
 
 CHANNEL = CHANNELS["rician-random"]
 LOCAL_AND_CENTRAL = pytest.mark.parametrize("combiner", [cfbeam.LocalMMSE(), cfbeam.CentralizedMMSE()], ids=["l", "c"])
@@ -20,9 +21,8 @@ SCORES = {"max-min": lambda sinr: sinr.log1p().amin(-1), "sum-se": lambda sinr: 
 def measured(setup, combiner, power=None):
     statistics = cfbeam.MMSEEstimator().statistics(setup, CHANNEL, DOUBLE)
     statistics = statistics if power is None else statistics.with_power(power)
-    (moments,) = measure(
-        [Prepared.of(combiner, statistics)], Draws(statistics, 200, Seeds((0,))), pairs=True, decoding="lsfd"
-    )
+    route = FastRoute(cfbeam.Simulation(CHANNEL, blocks=200).settings(), setup, statistics, Seeds((0,)))
+    (moments,) = route.moments([Entry(combiner, Stopwatch(setup.device))], "score")
     return moments, decoding_weights(moments, "lsfd")
 
 
