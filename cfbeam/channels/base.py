@@ -30,7 +30,7 @@ class Channel(nn.Module):
     earlier ones.
 
     Attributes:
-        title: the channel's name in tables and figures.
+        title: the channel's name in figures.
         line_of_sight: whether a scenario gives this channel line-of-sight paths, and their path loss.
         needs_line_of_sight: whether the commands refuse it on a network without such paths.
         path_loss: a function from distances in metres to losses in dB, in place of the scenario's; or None.

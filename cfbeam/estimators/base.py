@@ -32,7 +32,7 @@ class Estimator(nn.Module):
     """Turns channels into estimates. As it stands it gives the linear MMSE estimate without the LoS phases.
 
     For an estimator of your own, override `forward` and return an `Estimate` or a tensor ĥ `[B, ..., M, K, N]`. Start
-    from `pilot_signal`, or from a parent's estimate: `channels.h` is the truth, which no receiver has. Combiners read
+    from `own_pilots`, or from a parent's estimate: `channels.h` is the truth, which no receiver has. Combiners read
     the error covariance and Ξ̄ from `statistics`.
 
     Attributes:
@@ -47,9 +47,8 @@ class Estimator(nn.Module):
         >>> import cfbeam
         >>> class Despread(cfbeam.Estimator):
         ...     def forward(self, channels, generator=None):
-        ...         setup = channels.setup
-        ...         y = self.pilot_signal(channels, generator)  # [B, M, τ_p, N]
-        ...         return y[..., setup.pilots, :] / setup.pilot_energy.sqrt()[:, None]
+        ...         y = self.own_pilots(channels, generator)  # [B, ..., M, K, N]
+        ...         return y / channels.setup.pilot_energy.sqrt()[..., None, :, None]
         >>> setup = cfbeam.Scenario.paper(aps=4, ues=3, pilots=3).sample()
         >>> simulation = cfbeam.Simulation(cfbeam.RicianChannel(), estimator=Despread(), blocks=64)
         >>> simulation(setup, cfbeam.LocalMMSE()).route
@@ -79,6 +78,11 @@ class Estimator(nn.Module):
     def pilot_signal(self, channels: Channels, generator: Generator | None = None) -> Tensor:
         """What AP m receives on pilot t: y_mt = Σ_{l on t} √(τ_p q_l) h_ml + CN(0, σ²I), as `[B, ..., M, τ_p, N]`."""
         return pilot_signal(channels.setup, channels.h, generator)
+
+    def own_pilots(self, channels: Channels, generator: Generator | None = None) -> Tensor:
+        """For each UE, the `pilot_signal` on its own pilot, as `[B, ..., M, K, N]`."""
+        pilots = channels.setup.pilots[None, ..., None, :, None]
+        return self.pilot_signal(channels, generator).take_along_dim(pilots, dim=-2)
 
     def forward(self, channels: Channels, generator: Generator | None = None, noise: Tensor | None = None) -> Estimate:
         """Send the pilots over the channels, and estimate them.
