@@ -20,6 +20,10 @@ from cfbeam.simulation.settings import Settings
 
 Result = TypeVar("Result", bound=tuple)
 Rows = tuple[int, ...]  # places in the flattened batch
+_WIDENED = (
+    "This setup's dynamic range needs complex128, so the modules got inputs and weights in double precision. "
+    "Take the dtype from the input, and do not call .float() on it."
+)
 _SINGLE_PRECISION_RANGE = 8e3  # complex64 costs up to about 1e-6 bit/s/Hz per unit of dynamic range
 
 
@@ -106,7 +110,12 @@ class MonteCarloRoute(Route):
         for (wide, rows), schemes in sharing.items():
             statistics = self.statistics.with_dtype(torch.complex128 if wide else torch.complex64)
             for own_rows, part in replace(self, statistics=statistics).parts(rows):
-                results = run(part, [entries[scheme] for scheme in schemes])
+                try:
+                    results = run(part, [entries[scheme] for scheme in schemes])
+                except RuntimeError as error:
+                    if statistics.dtype != self.statistics.dtype:
+                        error.add_note(_WIDENED)
+                    raise
                 for scheme, result in zip(schemes, results, strict=True):
                     found[scheme][own_rows] = result
         return [self._joined(parts) for parts in found]
