@@ -24,7 +24,6 @@ plugins:
             line_length: 80
             merge_init_into_class: true
             filters: ["!^_"]
-            extensions: [doctest_sections.py]
 nav:
   - The signal path: docs/index.md
   - Install and run: README.md

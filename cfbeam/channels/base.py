@@ -41,7 +41,7 @@ class Channel(nn.Module):
         is_memoryless: declares that each call of `forward` gives new blocks. Overriding `stream` withdraws it.
         from_model: False denies `is_gaussian`.
 
-    Example:
+    Examples:
         >>> import cfbeam
         >>> class Blocked(cfbeam.RayleighChannel):
         ...     title = "Rayleigh with blockage"

@@ -10,7 +10,7 @@ class RicianChannel(Channel):
     Args:
         phase: `fixed` for θ = 0, or `random` for a θ that is uniform for each link and block.
 
-    Example:
+    Examples:
         >>> import cfbeam
         >>> setup = cfbeam.Scenario.paper(aps=4, ues=3, antennas=2).sample()
         >>> cfbeam.RicianChannel("random")(setup, blocks=10).h.shape

@@ -32,7 +32,7 @@ class SampledChannel(Channel):
         noise_power: σ² in watts for their units. Without it the samples count as divided by the noise already, with a
             warning if they are too small for that.
 
-    Example:
+    Examples:
         >>> import cfbeam
         >>> channel = cfbeam.SampledChannel(torch.randn(200, 4, 3, 2, dtype=torch.complex64))
         >>> setup = channel.setup(pilots=torch.arange(3), power=torch.ones(3), tau_p=3)

@@ -40,7 +40,7 @@ class Combiner(nn.Module):
         cellular: whether each UE has an AP to itself, which `network` picks, and both links have their own pilots.
         decoding_on_gains: the commands' default decoding in a scenario that has only gains.
 
-    Example:
+    Examples:
         >>> import cfbeam, torch
         >>> class WhitenedMR(cfbeam.Combiner):
         ...     local = True

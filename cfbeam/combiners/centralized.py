@@ -20,7 +20,7 @@ class CentralizedMMSE(Combiner):
     Ĥ (MN×K) holds the estimates and P the data powers. W is block-diagonal, and its block
     W_m = Σ_k p_k C_mk + σ²I is the covariance of the noise and the estimation errors at AP m.
 
-    Example:
+    Examples:
         >>> import cfbeam
         >>> setup = cfbeam.Scenario.paper(aps=4, ues=3).sample()
         >>> simulation = cfbeam.Simulation(cfbeam.RicianChannel(), blocks=64)

@@ -48,7 +48,7 @@ def cost(combiner: nn.Module, setup: Setup, decoding: str = "lsfd") -> Cost:
     Returns:
         The multiplications and the fronthaul load, as a `Cost`.
 
-    Example:
+    Examples:
         >>> import cfbeam
         >>> setup = cfbeam.Scenario.paper(aps=4, ues=3).sample()
         >>> cfbeam.cost(cfbeam.MaximumRatio(), setup, decoding="equal").fronthaul_per_setup

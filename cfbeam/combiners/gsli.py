@@ -16,7 +16,7 @@ class GSLIMMSE(Combiner):
     Ĥ_m (N×K) holds AP m's estimates and P the data powers. Ξ̄_j = E[Ĥ_jᴴW_j⁻¹Ĥ_j] stands in for what C-MMSE would
     read from AP j in every block. W_m = Σ_k p_k C_mk + σ²I is the covariance of the noise and the estimation errors.
 
-    Example:
+    Examples:
         >>> import cfbeam
         >>> setup = cfbeam.Scenario.paper(aps=4, ues=3).sample()
         >>> simulation = cfbeam.Simulation(cfbeam.RicianChannel(), blocks=64)

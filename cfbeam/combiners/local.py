@@ -44,7 +44,7 @@ class LocalMMSE(Combiner):
     Ĥ_m (N×K) holds AP m's estimates and P the data powers.
     W_m = Σ_k p_k C_mk + σ²I is the covariance of the noise and the estimation errors.
 
-    Example:
+    Examples:
         >>> import cfbeam
         >>> setup = cfbeam.Scenario.paper(aps=4, ues=3).sample()
         >>> simulation = cfbeam.Simulation(cfbeam.RicianChannel(), blocks=64)

@@ -79,7 +79,7 @@ class TeamMMSE(TeamForm):
         calibration_blocks: the number of blocks over which Π_m is averaged.
         seed: the seed of those blocks.
 
-    Example:
+    Examples:
         >>> import cfbeam
         >>> setup = cfbeam.Scenario.paper(aps=4, ues=3).sample()
         >>> simulation = cfbeam.Simulation(cfbeam.RicianChannel(), blocks=64)

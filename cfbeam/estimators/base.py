@@ -43,7 +43,7 @@ class Estimator(nn.Module):
 
     A subclass that overrides `forward` or `statistics` loses all three, unless it restates them.
 
-    Example:
+    Examples:
         >>> import cfbeam
         >>> class Despread(cfbeam.Estimator):
         ...     def forward(self, channels, generator=None):

@@ -24,7 +24,7 @@ class MMSEEstimator(Estimator):
     C_mk = R_mk − τ_p q_k R_mk Ψ_mk⁻¹ R_mk. It takes no arguments, and maps `Channels` to an `Estimate`, both
     `[B, ..., M, K, N]`.
 
-    Example:
+    Examples:
         >>> import cfbeam
         >>> setup = cfbeam.Scenario.paper(aps=4, ues=3, antennas=2).sample()
         >>> csi = cfbeam.MMSEEstimator()(cfbeam.RicianChannel()(setup, blocks=10))

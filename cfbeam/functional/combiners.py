@@ -56,7 +56,7 @@ def l_mmse(
     Returns:
         The vectors v, with the shape and dtype of `h_hat`. They are 0 where `serving` is false.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from cfbeam import functional as F
         >>> h_hat = torch.randn(100, 8, 3, 2, dtype=torch.complex64)  # [blocks, M, K, N]
@@ -124,7 +124,7 @@ def c_mmse(
     Returns:
         The vectors v, with the shape and dtype of `h_hat`. They are 0 where `serving` is false.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from cfbeam import functional as F
         >>> h = torch.randn(100, 8, 3, 2, dtype=torch.complex128)  # [blocks, M, K, N]
@@ -194,7 +194,7 @@ def gsli_mmse(
     Returns:
         The vectors v, with the shape and dtype of `h_hat`. They are 0 where `serving` is false.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from cfbeam import functional as F
         >>> h_hat = torch.randn(100, 1, 3, 2, dtype=torch.complex128)  # one AP, so there is nothing to replace

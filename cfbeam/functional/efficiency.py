@@ -24,7 +24,7 @@ def spectral_efficiency(sinr: Tensor, prelog: float = 1.0) -> Tensor:
     Returns:
         The SE in bit/s/Hz, with the shape of `sinr`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from cfbeam import functional as F
         >>> F.spectral_efficiency(torch.tensor([0.0, 3.0, 15.0]), prelog=0.5)
@@ -66,7 +66,7 @@ def uplink_sinr(
     Returns:
         The SINR `[..., K]`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from cfbeam import functional as F
         >>> h = torch.ones(4, 1, 2, dtype=torch.complex64)  # one UE and 4 × 2 antennas
@@ -105,7 +105,7 @@ def uplink_uatf_sinr(v: Tensor, h: Tensor, power: Real, noise_power: Real = 1.0,
     Returns:
         The SINR `[..., K]`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from cfbeam import functional as F
         >>> h = torch.randn(200, 8, 3, 2, dtype=torch.complex64)  # [blocks, M, K, N]
@@ -152,7 +152,7 @@ def downlink_sinr(G: Tensor, h: Tensor, noise_power: Real = 1.0) -> Tensor:
     Returns:
         The SINR `[..., K]`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from cfbeam import functional as F
         >>> h = torch.ones(4, 1, 1, dtype=torch.complex64)  # four APs in phase, and one UE

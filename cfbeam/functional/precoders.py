@@ -89,7 +89,7 @@ def zf(
     Returns:
         The precoders G, with the shape and dtype of `h` and ‖G_m‖²_F ≤ P_m. They are 0 where `serving` is false.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from cfbeam import functional as F
         >>> h = torch.randn(10, 8, 3, 2, dtype=torch.complex128)  # [blocks, M, K, N]
@@ -132,7 +132,7 @@ def rzf(
     Returns:
         The precoders G, with the shape and dtype of `h` and ‖G_m‖²_F ≤ P_m. They are 0 where `serving` is false.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from cfbeam import functional as F
         >>> h = torch.randn(10, 8, 3, 2, dtype=torch.complex128)  # [blocks, M, K, N]
@@ -176,7 +176,7 @@ def olp(
     Returns:
         The precoders `G`, with the shape and dtype of `h`, and each block's `gap` `[...]`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from cfbeam import functional as F
         >>> h = torch.randn(10, 8, 3, 2, dtype=torch.complex128)  # [blocks, M, K, N]
@@ -224,7 +224,7 @@ def wmmse(
     Returns:
         The precoders G, with the shape and dtype of `h` and ‖G_m‖²_F ≤ P_m. They are 0 where `serving` is false.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from cfbeam import functional as F
         >>> h = torch.randn(10, 8, 3, 2, dtype=torch.complex128)  # [blocks, M, K, N]

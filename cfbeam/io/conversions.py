@@ -54,7 +54,7 @@ def from_sionna_rt(cfr: Any, *, aps: str, ue_antenna: int | None = None) -> Tens
     Returns:
         Complex `[time · frequency, M, K, N]`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import cfbeam
         >>> cfr = torch.randn(3, 1, 6, 4, 1, 64, dtype=torch.complex64)  # 3 UEs hear 6 APs of 4 antennas

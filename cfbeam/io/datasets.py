@@ -33,7 +33,7 @@ class DrawnSetups(Dataset[Setup]):
         stream: any name, to keep sets of one seed apart, such as those for training and for testing.
         rayleigh: as for `Scenario.sample`.
 
-    Example:
+    Examples:
         >>> from torch.utils.data import DataLoader
         >>> import cfbeam
         >>> dataset = cfbeam.DrawnSetups(cfbeam.Scenario.urban_los(aps=6, ues=4), count=100)
@@ -73,7 +73,7 @@ class FileSetups(Dataset[Setup]):
         scenario: the name of the scenario that supplies what the file lacks.
         **overrides: parameters of that scenario.
 
-    Example:
+    Examples:
         >>> import pathlib, tempfile
         >>> import cfbeam
         >>> with tempfile.TemporaryDirectory() as folder:

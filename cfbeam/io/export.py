@@ -26,7 +26,7 @@ def save_setups(setups: Setup | Sequence[Setup], path: str | Path) -> None:
         setups: one setup, a batch, or a list of setups of one size.
         path: a name that ends in `.npz` or `.mat`.
 
-    Example:
+    Examples:
         >>> import pathlib, tempfile
         >>> import cfbeam
         >>> setups = cfbeam.Scenario.urban_los(aps=6, ues=4).sample(setups=3)

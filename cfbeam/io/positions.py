@@ -37,7 +37,7 @@ def load_positions(path: str | Path) -> Tensor:
     Raises:
         InputError: with the fix, if the file cannot be read in exactly one way.
 
-    Example:
+    Examples:
         >>> import pathlib, tempfile
         >>> import cfbeam
         >>> with tempfile.TemporaryDirectory() as folder:

@@ -251,7 +251,7 @@ def load_setups(
     Raises:
         InputError: with the file, the variable and the cause, if anything cannot be read or is impossible.
 
-    Example:
+    Examples:
         >>> import pathlib, tempfile
         >>> import cfbeam
         >>> with tempfile.TemporaryDirectory() as folder:

@@ -46,7 +46,7 @@ def load_site(ap_file: str | Path | None = None, ue_file: str | Path | None = No
     Raises:
         InputError: if a file cannot be read in exactly one way, or the two do not fit together.
 
-    Example:
+    Examples:
         >>> import pathlib, tempfile
         >>> import cfbeam
         >>> with tempfile.TemporaryDirectory() as folder:

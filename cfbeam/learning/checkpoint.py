@@ -98,7 +98,7 @@ def save_model(model: nn.Module, path: str | Path) -> None:
             `arguments` on the module.
         path: the file, usually ending in `.pt`.
 
-    Example:
+    Examples:
         >>> import pathlib, tempfile
         >>> import cfbeam
         >>> with tempfile.TemporaryDirectory() as folder:
@@ -138,7 +138,7 @@ def load_model(source: str | Path) -> nn.Module:
     Raises:
         InputError: if the file is no checkpoint, its class cannot be made, or its weights do not fit that class.
 
-    Example:
+    Examples:
         >>> import cfbeam
         >>> type(cfbeam.load_model("learned")).__name__
         'LearnedCombiner'

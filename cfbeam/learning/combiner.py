@@ -50,7 +50,7 @@ class LearnedCombiner(TeamForm):
         width: the length of the network's state on each link.
         layers: rounds of message passing.
 
-    Example:
+    Examples:
         >>> import cfbeam
         >>> setup = cfbeam.Scenario.urban_los(aps=6, ues=4).sample()
         >>> model = cfbeam.LearnedCombiner(width=8, layers=1)

@@ -57,7 +57,7 @@ class LearnedPower(UplinkPower):
         width: the length of the network's state on each link.
         steps: how many steps it takes. They share one network.
 
-    Example:
+    Examples:
         >>> import cfbeam
         >>> setup = cfbeam.Scenario.urban_los(aps=6, ues=4).sample()
         >>> statistics = cfbeam.MMSEEstimator().statistics(setup.normalized(), cfbeam.RicianChannel())

@@ -100,7 +100,7 @@ class LearnedOLP(_MaxMin, Precoder):
         width: the length of the network's state at each AP and UE.
         solves: rounds, of one K×K solve each.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import cfbeam
         >>> h = torch.randn(10, 6, 3, 2, dtype=torch.complex64)  # [blocks, M, K, N]
@@ -150,7 +150,7 @@ class LearnedDownlink(_MaxMin, DownlinkPower):
         width: the length of the network's state at each AP and UE.
         solves: rounds of the iteration.
 
-    Example:
+    Examples:
         >>> import cfbeam
         >>> setup = cfbeam.Scenario.three_slope(aps=12, ues=4, pilots=2).sample()
         >>> policy = cfbeam.load_model("learned-downlink")
@@ -192,7 +192,7 @@ class LearnedWMMSE(_Unfolded, Precoder):
         width: the length of the network's state at each AP and UE.
         solves: rounds, of one K×K solve each.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import cfbeam
         >>> h = torch.randn(10, 6, 3, 2, dtype=torch.complex64)  # [blocks, M, K, N]

@@ -84,7 +84,7 @@ class SetupDataModule(LightningDataModule):
         rayleigh: as for `Scenario.sample`.
         num_workers: processes that draw setups while the model trains.
 
-    Example:
+    Examples:
         >>> import cfbeam
         >>> from cfbeam.lightning import SetupDataModule
         >>> data = SetupDataModule(cfbeam.Scenario.urban_los(aps=6, ues=4), batch_size=8, train=16)

@@ -19,7 +19,7 @@ def form_clusters(gain: Tensor, pilots: Tensor) -> Tensor:
     Returns:
         Which AP serves which UE, bool, `[..., M, K]`.
 
-    Example:
+    Examples:
         >>> import cfbeam, torch
         >>> gain = torch.tensor([[9.0, 1.0], [2.0, 5.0], [3.0, 1.0]])
         >>> cfbeam.form_clusters(gain, pilots=torch.tensor([0, 0])).int().tolist()
@@ -45,7 +45,7 @@ def leading_share(gain: Tensor, share: float, axis: int) -> Tensor:
 class Clustering(nn.Module):
     """The base class of rules that choose which APs serve each UE. A subclass overrides `forward`.
 
-    Example:
+    Examples:
         >>> import cfbeam
         >>> class AboveAverage(cfbeam.Clustering):
         ...     def forward(self, setup):
@@ -93,7 +93,7 @@ class StrongestAPs(Clustering):
     Args:
         n: how many APs serve each UE. If there are fewer, all do.
 
-    Example:
+    Examples:
         >>> import cfbeam
         >>> setup = cfbeam.Scenario(aps=8, ues=3).sample()
         >>> cfbeam.StrongestAPs(n=2)(setup).sum(0).tolist()

@@ -22,7 +22,7 @@ class Uncorrelated:
         gain: β, real, `[..., M, K]`.
         antennas: the number N of antennas at each AP.
 
-    Example:
+    Examples:
         >>> import cfbeam, torch
         >>> R = cfbeam.Uncorrelated(torch.ones(3, 2), antennas=4)
         >>> setup = cfbeam.Setup(R, R.no_los(), pilots=torch.tensor([0, 1]), power=torch.ones(2), tau_p=2)

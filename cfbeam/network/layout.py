@@ -22,7 +22,7 @@ class Layout(NamedTuple):
         ue_positions: `[..., K, 2]` metres, or `[..., K, 3]` with heights.
         shadowing_db: what is added to each link's gain in dB, `[..., M, K]`.
 
-    Example:
+    Examples:
         >>> import cfbeam, torch
         >>> aps = torch.tensor([[0.0, 0.0], [200.0, 0.0]])
         >>> ues = torch.tensor([[50.0, 0.0]])

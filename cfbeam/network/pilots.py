@@ -29,7 +29,7 @@ def assign_pilots(gain: Tensor, tau_p: int) -> Tensor:
     Returns:
         Each UE's pilot, from 0 to `tau_p` − 1, `[..., K]`.
 
-    Example:
+    Examples:
         >>> import cfbeam, torch
         >>> gain = torch.tensor([[9.0, 1.0, 8.0], [1.0, 9.0, 2.0]])  # UE 2 is near UE 0
         >>> cfbeam.assign_pilots(gain, tau_p=2).tolist()
@@ -51,7 +51,7 @@ def assign_pilots(gain: Tensor, tau_p: int) -> Tensor:
 class PilotAssignment(nn.Module):
     """The base class of rules that choose each UE's pilot. A subclass overrides `forward`.
 
-    Example:
+    Examples:
         >>> import cfbeam, torch
         >>> class InTurn(cfbeam.PilotAssignment):
         ...     def forward(self, setup, generator=None):

@@ -16,7 +16,7 @@ class Region(NamedTuple):
         corner: its least x and y in metres.
         size: its width and height in metres.
 
-    Example:
+    Examples:
         >>> import cfbeam, torch
         >>> street = cfbeam.Region(corner=(100, 0), size=(400, 20))
         >>> street.place(torch.tensor([0.5, 0.5])).tolist()

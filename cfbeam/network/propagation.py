@@ -67,7 +67,7 @@ class LogDistance:
         at_one_metre: the loss at 1 m in dB.
         slope: its rise in dB per decade of distance, which is 10 times the path loss exponent.
 
-    Example:
+    Examples:
         >>> import cfbeam, torch
         >>> cfbeam.LogDistance(at_one_metre=30, slope=20)(torch.tensor([1.0, 100.0]))
         tensor([30., 70.])
@@ -96,7 +96,7 @@ class ThreeSlope:
         near: the metres within which the loss is constant.
         far: the metres beyond which it rises by 35 dB per decade, not 20. Shorter links have no shadowing.
 
-    Example:
+    Examples:
         >>> import cfbeam, torch
         >>> cfbeam.ThreeSlope()(torch.tensor([1.0, 10.0, 100.0, 1000.0])).round()
         tensor([ 81.,  81., 106., 141.])

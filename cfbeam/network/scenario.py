@@ -83,7 +83,7 @@ class Scenario:
         pilot_assignment: `book`, `random` or `greedy`.
         gains_only: whether the commands default to closed forms, and to equal weights for MR.
 
-    Example:
+    Examples:
         >>> import cfbeam, torch
         >>> scenario = cfbeam.Scenario.urban_micro(aps=16, ues=6, pilots=3)
         >>> scenario.sample(torch.Generator().manual_seed(0), setups=5)

@@ -78,7 +78,7 @@ class Setup(_Fields):
         soft_pilots: `[..., K, τ_p]`, what closed forms use in place of `pilots`, which then holds the likeliest ones.
         soft_serving: `[..., M, K]`, the same for `serving`.
 
-    Example:
+    Examples:
         >>> import cfbeam, torch
         >>> M, K, N = 3, 2, 4
         >>> R = torch.eye(N, dtype=torch.complex64).expand(M, K, N, N)

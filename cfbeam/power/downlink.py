@@ -82,7 +82,7 @@ class PowerSplit(DownlinkPower):
     Args:
         rule: `proportional`, `sqrt`, `equal` or `estimate`.
 
-    Example:
+    Examples:
         >>> import cfbeam
         >>> setup = cfbeam.Scenario.paper(aps=4, ues=3).sample()
         >>> policy = cfbeam.PowerSplit("sqrt")

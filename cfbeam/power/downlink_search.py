@@ -102,7 +102,7 @@ class MaxMinDownlink(_Optimized):
         tolerance: the gap to the upper bound at which it stops.
         signed: whether μ may be complex. If not, it is real and at least 0, so the powers alone fix the precoder.
 
-    Example:
+    Examples:
         >>> import cfbeam
         >>> setup = cfbeam.Scenario.paper(aps=4, ues=3).sample()
         >>> policy = cfbeam.MaxMinDownlink()

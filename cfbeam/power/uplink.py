@@ -107,7 +107,7 @@ class MaxMinPower(OptimizedPower):
     Args:
         rounds: the most times that the vectors are formed anew for the current powers.
 
-    Example:
+    Examples:
         >>> import cfbeam
         >>> setup = cfbeam.Scenario.paper(aps=4, ues=3).sample()
         >>> simulation = cfbeam.Simulation(cfbeam.RicianChannel(), blocks=64, uplink_power=cfbeam.MaxMinPower())

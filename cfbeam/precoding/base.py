@@ -77,7 +77,7 @@ def as_precoder(module: nn.Module) -> Precoder:
     Returns:
         A `Precoder` that takes any batch axes and any units.
 
-    Example:
+    Examples:
         >>> import cfbeam, torch
         >>> conjugate_beamforming = cfbeam.as_precoder(torch.nn.Identity())
         >>> h = torch.randn(4, 3, 2, dtype=torch.complex128, generator=torch.Generator().manual_seed(0))

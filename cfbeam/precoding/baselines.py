@@ -67,7 +67,7 @@ class OLP(Precoder):
         tolerance: the search stops when an upper bound on the optimum is within this share of the worst SINR.
         iterations: the most rounds of the search.
 
-    Example:
+    Examples:
         >>> import cfbeam, torch
         >>> h = torch.randn(4, 3, 2, dtype=torch.complex128, generator=torch.Generator().manual_seed(0))
         >>> G = cfbeam.OLP()(h, ap_power=1.0, noise_power=0.1)
@@ -125,7 +125,7 @@ class WMMSE(Precoder):
         iterations: the most rounds of the search.
         weights: α `[K]`, or None for equal weights.
 
-    Example:
+    Examples:
         >>> import cfbeam, torch
         >>> h = torch.randn(4, 3, 2, dtype=torch.complex128, generator=torch.Generator().manual_seed(0))
         >>> cfbeam.WMMSE(weights=[2.0, 1.0, 1.0])(h, noise_power=0.1).shape

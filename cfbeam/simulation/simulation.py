@@ -69,7 +69,7 @@ class Simulation(nn.Module):
         prelog: the pre-log factor, in place of the setup's.
         plain: whether to take the plain route whatever the modules declare.
 
-    Example:
+    Examples:
         >>> import cfbeam
         >>> setups = cfbeam.Scenario.paper(aps=8, ues=4).sample(setups=3)
         >>> simulation = cfbeam.Simulation(cfbeam.RicianChannel(), blocks=100)
