@@ -21,13 +21,18 @@ EXACT = "closed-form"
 FAST = "fast"
 GAUSSIAN = "gaussian"
 PLAIN = "plain"
+_STILL_LOCAL = (
+    "is still decoded with LSFD and scaled at each AP like its parent, although its vectors do not pass for local. "
+    "If the CPU forms them, declare local = False"
+)
 
 
 class Selection(NamedTuple):
-    """A route's name, and why it is not a faster one."""
+    """A route's name, why it is not a faster one, and what the score then takes for granted."""
 
     route: str
     reason: str | None = None
+    assumed: str | None = None
 
 
 def choose_route(settings: Settings, scheme: nn.Module, statistics: Callable[[], Statistics]) -> Selection:
@@ -66,7 +71,8 @@ def choose_route(settings: Settings, scheme: nn.Module, statistics: Callable[[],
     if isinstance(scheme, Precoder):
         return Selection(FAST)
     if LOCAL.withdrawal(written) and not _passes_for_local(scheme, statistics()):
-        return Selection(PLAIN, f"{LOCAL.objection(written)}, and its vectors do not pass for local")
+        reason = f"{LOCAL.objection(written)}, and its vectors do not pass for local"
+        return Selection(PLAIN, reason, f"{name_of(scheme)} {_STILL_LOCAL}")
     if not (isinstance(written, Combiner) and TWO_STEPS.holds(written)):
         return Selection(GAUSSIAN, f"{name_of(scheme)} has a forward of its own")
     if FAST_FORM.withdrawal(written):

@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import nn
 
-from cfbeam._numerics.checks import deferred, expect
+from cfbeam._numerics.checks import deferred, expect, warn
 from cfbeam._numerics.random import Generators, Seeds
 from cfbeam._numerics.stopwatch import Stopwatch
 from cfbeam.channels.base import as_channel
 from cfbeam.channels.vectors import check_dtype
 from cfbeam.combiners.base import Combiner, as_combiner
-from cfbeam.errors import InputError, LimitWarning, check_choice, check_count
+from cfbeam.errors import AssumptionWarning, InputError, LimitWarning, check_choice, check_count
 from cfbeam.estimators.base import as_estimator
 from cfbeam.estimators.linear import MMSEEstimator
 from cfbeam.estimators.statistics import Statistics
@@ -142,7 +142,7 @@ class Simulation(nn.Module):
     def compare(self, setup: Setup, combiners: Sequence[nn.Module], generator: Generators = None) -> list[Outcome]:
         """The outcomes of several schemes. None depends on which others are listed.
 
-        They get the same draws, unless only some of them are on the plain route.
+        Schemes share their draws, but those on the plain route may get other ones than the rest.
         """
         schemes = [as_scheme(module) for module in combiners]
         outcomes: dict[int, Outcome] = {}
@@ -151,11 +151,13 @@ class Simulation(nn.Module):
             selections = [choose_route(run.settings, scheme, run.statistics) for scheme in schemes]
             together: dict[tuple[type[Route], bool], list[int]] = {}
             for place, (scheme, selection) in enumerate(zip(schemes, selections, strict=True)):
+                if selection.assumed:
+                    warn(AssumptionWarning(selection.assumed))
                 together.setdefault((_ROUTES[selection.route], isinstance(scheme, Precoder)), []).append(place)
             for (kind, _), places in together.items():
                 found = run.outcomes(kind, [schemes[place] for place in places])
                 for place, outcome in zip(places, found, strict=True):
-                    route, reason = selections[place]
+                    route, reason, _ = selections[place]
                     outcomes[place] = outcome._replace(route=route, route_reason=reason)
         return [outcomes[place] for place in range(len(schemes))]
 

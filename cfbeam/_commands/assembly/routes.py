@@ -7,7 +7,7 @@ from cfbeam._commands.assembly.trials import Trials
 from cfbeam.simulation.selector import PLAIN, Selection, choose_route
 from cfbeam.simulation.simulation import as_scheme
 
-_UNPAIRED = "the plain route has other draws than the fast one; add --plain to put every curve on it"
+_UNPAIRED = "the plain route may have other draws than the fast one; for paired gains, start a new run with --plain"
 
 
 class Routes:
@@ -36,7 +36,7 @@ class Routes:
                 schemes.setdefault(selection, {})[scheme] = None
         notes = [
             f"{reason}, so the slower {route} route scores {', '.join(names)}"
-            for (route, reason), names in schemes.items()
+            for (route, reason, _), names in schemes.items()
         ]
         if {selection.route == PLAIN for selection in self._selected.values()} == {True, False}:
             notes.append(_UNPAIRED)
