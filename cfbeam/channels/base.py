@@ -1,14 +1,15 @@
 """What every channel is, and what it can declare about itself."""
 
-from collections.abc import Iterator, Sequence
+import inspect
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Generator, nn
+from torch import Generator, Tensor, nn
 
 from cfbeam._calling import call
-from cfbeam._declarations import Adapter, Fact
+from cfbeam._declarations import Adapter, Fact, name_of
 from cfbeam._numerics.random import NORMAL, UNIFORM, draw_blocks
 from cfbeam.channels.gaussian import GaussianFading
 from cfbeam.channels.phases import PhaseModel, usual_phase
@@ -72,7 +73,8 @@ class Channel(nn.Module):
         changes: dict[str, Any] = {}
         if scenario.line_of_sight and not self.line_of_sight:
             changes["line_of_sight"] = False
-        if callable(path_loss := getattr(self, "path_loss", None)):
+        path_loss = own_path_loss(self)
+        if path_loss is not None:
             changes["path_loss"] = path_loss
         return replace(scenario, **changes) if changes else scenario
 
@@ -122,9 +124,10 @@ class _AnyChannel(Adapter, Channel):
 
     def __init__(self, module: nn.Module) -> None:
         super().__init__(module)
-        for name in ("title", "line_of_sight", "random_phase", "path_loss"):
+        for name in ("title", "line_of_sight", "random_phase"):
             if hasattr(module, name):
                 setattr(self, name, getattr(module, name))
+        self.path_loss = own_path_loss(module)
 
     def forward(
         self, setup: Setup, blocks: int, generator: Generator | None = None, dtype: torch.dtype = torch.complex64
@@ -132,11 +135,24 @@ class _AnyChannel(Adapter, Channel):
         return call(self.module, setup, blocks, generator=generator, dtype=dtype)
 
 
+def own_path_loss(channel: nn.Module) -> Callable[[Tensor], Tensor] | None:
+    """A channel's `path_loss`: a method, or any function of the distance alone."""
+    path_loss = getattr(channel, "path_loss", None)
+    if inspect.ismethod(path_loss) and not inspect.signature(path_loss).parameters:
+        return path_loss.__func__  # a class body made it a method, and gave the distance's place to self
+    return path_loss if callable(path_loss) else None
+
+
 def as_channel(module: nn.Module) -> Channel:
     """Any module whose `forward(setup, blocks)` returns channels, as a `Channel`."""
     if not isinstance(module, nn.Module):
         raise InputError(f"a channel must be an nn.Module instance, not {module!r}")
-    return module if isinstance(module, Channel) else _AnyChannel(module)
+    channel = module if isinstance(module, Channel) else _AnyChannel(module)
+    phase = channel.phase_model() if callable(channel.phase_model) else None
+    if not isinstance(phase, PhaseModel):
+        raise InputError(f"{name_of(channel)}.phase_model must be a method that returns a cfbeam.PhaseModel")
+    phase.check()
+    return channel
 
 
 def not_gaussian(channel: Channel) -> str | None:

@@ -1,22 +1,46 @@
 """The laws of θ, the angle by which a line-of-sight path turns from one coherence block to the next."""
 
+import math
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
+
+from cfbeam.errors import InputError
+
+_GRID = 2**14  # points of the quadrature over U(0, 1)
+_TOLERANCE = 0.01
 
 
 class PhaseModel:
     """The law of θ_mk, which is independent for each link and block, and symmetric about 0.
 
-    A subclass sets `coherence` and writes `turns`. The estimators and Ξ̄ need nothing else.
+    A subclass writes `turns`. It may state `coherence` too, which is then checked against it.
 
     Attributes:
         varies: whether θ is drawn at all.
-        coherence: c = E e^{jθ}, from 0 for a uniform phase to 1 for a fixed one.
     """
 
     varies: bool = True
-    coherence: float | Tensor = 0.0
+
+    @property
+    def coherence(self) -> float | Tensor:
+        """c = E e^{jθ}, from 0 for a uniform phase to 1 for a fixed one. The estimators and Ξ̄ need nothing else."""
+        return self._mean_phasor().real
+
+    def _mean_phasor(self) -> Tensor:
+        grid = (torch.arange(_GRID, dtype=torch.float64) + 0.5) / _GRID
+        return torch.exp(2j * math.pi * self.turns(grid)).mean()
+
+    def check(self) -> None:
+        """Raise an `InputError` unless `turns` is symmetric about 0 and has the mean phasor `coherence`."""
+        mean = complex(self._mean_phasor().detach())
+        stated = float(torch.as_tensor(self.coherence).detach())
+        if not abs(mean - stated) < _TOLERANCE:
+            raise InputError(
+                f"{type(self).__name__}.turns gives E e^(jθ) = {mean:.3f}, but the coherence is {stated:.3f}. "
+                "It must return θ/2π, for a θ that is symmetric about 0"
+            )
 
     def turns(self, uniform: Tensor) -> Tensor:
         """θ/2π for draws from U(0, 1), in the same shape: the inverse of its distribution function."""
@@ -37,13 +61,21 @@ class FixedPhase(PhaseModel):
     def turns(self, uniform: Tensor) -> Tensor:
         return 0 * uniform
 
+    def check(self) -> None:
+        """It is exact."""
+
 
 @dataclass(frozen=True)
 class UniformPhase(PhaseModel):
     """θ is uniform on the circle for each link and block, so c = 0."""
 
+    coherence = 0.0
+
     def turns(self, uniform: Tensor) -> Tensor:
         return uniform
+
+    def check(self) -> None:
+        """It is exact."""
 
 
 def usual_phase(random: bool) -> PhaseModel:

@@ -15,7 +15,7 @@ from cfbeam._commands.catalog.names import PAPER_CHANNELS, PATH_LOSSES, SHADOWIN
 from cfbeam._commands.catalog.slots import scenario_part
 from cfbeam._commands.options.common import SIZES, Options
 from cfbeam._numerics.random import streams
-from cfbeam.channels.base import Channel
+from cfbeam.channels.base import Channel, own_path_loss
 from cfbeam.channels.snapshots import SnapshotChannel
 from cfbeam.errors import InputError
 from cfbeam.io.files import sha256
@@ -154,7 +154,7 @@ class Networks:
     def _path_loss_notes(self) -> list[str]:
         notes = []
         for name in self.channels:
-            if callable(getattr(self.channel(name), "path_loss", None)):
+            if own_path_loss(self.channel(name)) is not None:
                 if self.file:
                     notes.append(f"{self.file.path.name} holds the gains, so the path loss of {name} is not used")
                 elif self.options.path_loss:
