@@ -1,9 +1,14 @@
 """Honest mistakes in a user's module, which must not pass in silence."""
 
+import math
+
 import pytest
-from helpers import random_setup
+import torch
+from helpers import random_setup, rng, within
 
 import cfbeam
+from cfbeam.evaluate.options import EvaluationOptions
+from cfbeam.evaluate.plan import Plan
 
 
 class Centralized(cfbeam.LocalMMSE):
@@ -60,3 +65,18 @@ def test_a_function_in_the_class_body_is_a_path_loss():
     expected = cfbeam.Scenario.paper(aps=3, ues=2, path_loss=steep).sample(rng(), rayleigh=True)
     found = Steep().in_scenario(cfbeam.Scenario.paper(aps=3, ues=2)).sample(rng())
     assert torch.equal(found.gain, expected.gain)
+
+
+class Remembering(cfbeam.RayleighChannel):
+    last = 0
+
+    def forward(self, setup, blocks, generator=None, dtype=torch.complex64):
+        h = super().forward(setup, blocks, generator, dtype).h + self.last
+        self.last = h[-1] / 2
+        return h
+
+
+@pytest.mark.parametrize(("name", "warned"), [("Remembering", True), ("Steep", False)])
+def test_a_run_notes_a_channel_that_keeps_state(name, warned):
+    plan = Plan(EvaluationOptions.create(aps=2, ues=2, channel=f"{__name__}:{name}"), {})
+    assert any("Keep no state" in note for note in plan.study.notes) == warned

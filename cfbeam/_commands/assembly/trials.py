@@ -7,13 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from cfbeam._calling import for_dtype
+from cfbeam._calling import for_dtype, repeatable
 from cfbeam._commands.assembly.modules import Choice, Modules
 from cfbeam._commands.assembly.networks import Drop, Networks
 from cfbeam._commands.assembly.roles import attempt, declared_role, describe_result, role_by_trial
 from cfbeam._commands.catalog.slots import SLOTS, declared_slot
 from cfbeam._numerics.checks import collected_warnings
-from cfbeam._numerics.random import Seeds
+from cfbeam._numerics.random import Seeds, seeded
+from cfbeam.channels.reading import ChannelReader
 from cfbeam.combiners.base import LOCAL, as_combiner, white_vectors
 from cfbeam.combiners.local import MaximumRatio
 from cfbeam.combiners.locality import check_locality
@@ -24,6 +25,10 @@ from cfbeam.power.uplink import UplinkPower
 from cfbeam.precoding.base import Precoder, as_precoder
 
 _BLOCKS = 3
+_KEEPS_STATE = (
+    "gives other channels for the same random state, so its results depend on the order of the work. Keep no state "
+    "between calls of forward; for memory over the blocks, override stream"
+)
 
 
 class Trials:
@@ -100,10 +105,22 @@ class Trials:
                     raise InputError(f"{name}: {error}") from error.__cause__
                 if not takes_batches:
                     self.one_by_one.add((slot, name))
+            if slot == "channel" and not self._repeats(name):
+                self.notes.append(f"warning: {name} {_KEEPS_STATE}")
         if (slot, name) in self.one_by_one and self.pair:
             self.notes.append(
                 f"{name} does not take a batch of setups [..., M, K], so it gets them one by one, which is slower"
             )
+
+    def _repeats(self, channel: str) -> bool:
+        """Whether the channel gives the same blocks for the same random state."""
+        setup = self.single.setup(channel).normalized()
+        draws = []
+        for _ in range(2):
+            with repeatable(0, setup.device):
+                reader = ChannelReader(self.single.channel(channel), setup, seeded(0, setup.device), torch.complex64)
+                draws.append(next(reader.read([_BLOCKS])).h)
+        return torch.equal(*draws)
 
     def _try(self, slot: str, name: str, channel: str) -> bool:
         """Whether the module takes a batch. One that does not even take a single setup is refused."""
