@@ -52,8 +52,13 @@ def _submit(condition: Tensor, message: str, warning: type[Warning] | None) -> N
     pending = _pending.get()
     if pending is None:
         _report([check], [bool(check.holds)])
-    else:
-        pending.append(check)
+        return
+    # A repeated check joins its first verdict. Small tensors that outlive a chunk would keep the heap from shrinking.
+    for earlier in () if is_transformed() else pending:
+        if (earlier.message, earlier.holds.device) == (message, check.holds.device):
+            earlier.holds.logical_and_(check.holds)
+            return
+    pending.append(check)
 
 
 def _report(checks: list[_Check], verdicts: list[bool]) -> None:
