@@ -1,5 +1,7 @@
 """Rician fading, the paper's channel."""
 
+from typing import Any
+
 from cfbeam.channels.base import Channel
 from cfbeam.errors import check_choice
 
@@ -25,3 +27,7 @@ class RicianChannel(Channel):
         self.random_phase = phase == "random"
         if not self.title:  # a subclass may have its own
             self.title = f"Rician, {phase} phase"
+
+    @property
+    def _arguments(self) -> dict[str, Any]:
+        return {"phase": "random" if self.random_phase else "fixed"}

@@ -56,6 +56,10 @@ class SampledChannel(Channel):
         # Module.to(dtype) would drop the imaginary part of a complex buffer.
         self.register_buffer("samples", torch.view_as_real(h.resolve_conj().contiguous()), persistent=False)
 
+    @property
+    def _arguments(self) -> dict[str, Any]:
+        return {"h": torch.view_as_complex(self.samples)}
+
     def setup(self, pilots: Tensor, power: Tensor, **others: Any) -> Setup:
         """The setup whose `los` and `R` are each link's sample mean and covariance; the arguments go to `Setup`."""
         count = len(self.samples)

@@ -2,18 +2,22 @@
 
 import importlib
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
-from cfbeam.errors import InputError
+from cfbeam._numerics.checks import warn
+from cfbeam.errors import AccuracyWarning, InputError
 from cfbeam.io.files import atomic_file, existing
+from cfbeam.learning.arguments import arguments_of, parameters_of
 from cfbeam.learning.combiner import LearnedCombiner
 from cfbeam.learning.power import LearnedPower
 from cfbeam.learning.unfolded import LearnedDownlink, LearnedOLP, LearnedWMMSE
 
-FORMAT = 1
+FORMAT = 2  # it adds modules as arguments, and unknown arguments
+_MODULE = "cfbeam_module"
 _ENTRIES = {"cfbeam_format", "model", "arguments", "weights"}
 MODELS: dict[str, type[nn.Module]] = {
     "learned": LearnedCombiner,
@@ -46,12 +50,12 @@ def model_class(name: str) -> type[nn.Module]:
     """The class of a shipped model's name, or of `package.module:Class`."""
     if name in MODELS:
         return MODELS[name]
-    module_name, _, class_name = name.partition(":")
-    if not class_name:
+    module_name, _, attribute = name.partition(":")
+    if not attribute:
         raise InputError(f"unknown model {name!r}: give {', '.join(MODELS)} or package.module:Class")
     model = imported(name)
     if not (isinstance(model, type) and issubclass(model, nn.Module)):
-        raise InputError(f"{module_name} has no nn.Module class named {class_name!r}")
+        raise InputError(f"{module_name} has no nn.Module class named {attribute!r}")
     return model
 
 
@@ -64,7 +68,7 @@ def build_model(name: str, arguments: dict[str, Any] | None = None) -> nn.Module
         raise InputError(f"cannot create {name}: {error}") from error
 
 
-def _class_name(kind: type[nn.Module]) -> str:
+def class_name(kind: type[nn.Module]) -> str:
     """The inverse of `model_class`."""
     for name, built_in in MODELS.items():
         if kind is built_in:
@@ -72,19 +76,66 @@ def _class_name(kind: type[nn.Module]) -> str:
     return f"{kind.__module__}:{kind.__qualname__}"
 
 
-def _arguments(model: nn.Module) -> dict[str, Any]:
-    """What the model's class is called with on loading."""
-    return dict(getattr(model, "arguments", {}))
+def _encoded(value: Any) -> Any:
+    """An argument as `weights_only` loads it. The weights of a module among them are stored with its owner's."""
+    if isinstance(value, nn.Module):
+        return {_MODULE: class_name(type(value)), "arguments": _encoded(arguments_of(value))}
+    if isinstance(value, Tensor):
+        return value.detach().cpu()
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, dict):
+        return {name: _encoded(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return type(value)(map(_encoded, value))
+    return value
+
+
+def _decoded(value: Any) -> Any:
+    if isinstance(value, dict) and _MODULE in value:
+        return build_model(value[_MODULE], _decoded(value["arguments"]))
+    if isinstance(value, dict):
+        return {name: _decoded(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return type(value)(map(_decoded, value))
+    return value
+
+
+def _holds_a_module(value: Any) -> bool:
+    if isinstance(value, dict):
+        return _MODULE in value or _holds_a_module(list(value.values()))
+    return isinstance(value, list | tuple) and any(map(_holds_a_module, value))
+
+
+class Blueprint(NamedTuple):
+    """How to build a model again. `arguments` is None if they are unknown; such a checkpoint only resumes training."""
+
+    name: str
+    arguments: dict[str, Any] | None
+
+    @staticmethod
+    def of(model: nn.Module) -> "Blueprint":
+        return Blueprint(class_name(type(model)), _encoded(arguments_of(model)))
+
+    def checkpoint(self, model: nn.Module) -> dict[str, Any]:
+        """The entries of a checkpoint with the model's present weights, in the oldest format that holds them."""
+        needs_format_2 = self.arguments is None or _holds_a_module(self.arguments)
+        return {
+            "cfbeam_format": FORMAT if needs_format_2 else 1,
+            "model": self.name,
+            "arguments": self.arguments,
+            "weights": {name: x.detach().cpu() for name, x in model.state_dict().items()},
+        }
 
 
 def describe(model: nn.Module) -> dict[str, Any]:
     """The entries of a checkpoint."""
-    return {
-        "cfbeam_format": FORMAT,
-        "model": _class_name(type(model)),
-        "arguments": _arguments(model),
-        "weights": {name: x.detach().cpu() for name, x in model.state_dict().items()},
-    }
+    return Blueprint.of(model).checkpoint(model)
+
+
+def write_checkpoint(entries: dict[str, Any], path: Path) -> None:
+    with atomic_file(path) as file:
+        torch.save(entries, file)
 
 
 def save_model(model: nn.Module, path: str | Path) -> None:
@@ -94,9 +145,12 @@ def save_model(model: nn.Module, path: str | Path) -> None:
     whole or not at all.
 
     Args:
-        model: a module whose class can be imported. If the class takes arguments, keep them in a dictionary named
-            `arguments` on the module.
+        model: any module of cfbeam, or one whose class can be imported. Such a class keeps each of its arguments as
+            an attribute of the same name, or all of them in a dictionary named `arguments`.
         path: the file, usually ending in `.pt`.
+
+    Raises:
+        InputError: if the arguments cannot be known, so that the model would not come back whole.
 
     Examples:
         >>> import pathlib, tempfile
@@ -107,8 +161,7 @@ def save_model(model: nn.Module, path: str | Path) -> None:
         ...     cfbeam.load_model(path).arguments
         {'width': 8, 'layers': 1}
     """
-    with atomic_file(Path(path)) as file:
-        torch.save(describe(model), file)
+    write_checkpoint(describe(model), Path(path))
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
@@ -120,7 +173,7 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: not a checkpoint of plain weights, or truncated") from error
     if not isinstance(stored, dict) or not _ENTRIES.issubset(stored):
         raise InputError(f"{path}: not a cfbeam checkpoint; write one with cfbeam.save_model or cfbeam.train")
-    if stored["cfbeam_format"] != FORMAT:
+    if stored["cfbeam_format"] not in (1, FORMAT):
         raise InputError(f"{path}: checkpoint format {stored['cfbeam_format']} needs a newer cfbeam")
     return stored
 
@@ -146,8 +199,15 @@ def load_model(source: str | Path) -> nn.Module:
     is_shipped = isinstance(source, str) and source in MODELS
     path = shipped(str(source)) if is_shipped else Path(source)
     stored = read_checkpoint(path)
+    if stored["arguments"] is None:
+        raise InputError(
+            f"{path}: the arguments of {stored['model']} were not known when it was trained. Build it yourself, and "
+            "give its load_state_dict the checkpoint's 'weights'"
+        )
     with torch.random.fork_rng(devices=[]):  # the initial weights are thrown away, so leave no trace of them
-        model = build_model(stored["model"], stored["arguments"])
+        model = build_model(stored["model"], _decoded(stored["arguments"]))
+    if stored["model"].startswith("cfbeam.") and parameters_of(type(model)) and not stored["arguments"]:
+        warn(AccuracyWarning(f"{path} was saved without the arguments of {stored['model']}, so it has the defaults"))
     try:
         model.load_state_dict(stored["weights"])
     except RuntimeError as error:

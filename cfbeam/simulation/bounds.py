@@ -138,6 +138,10 @@ class DownlinkSE(nn.Module):
         self.split = PowerSplit(split)
         self.centralized = centralized
 
+    @property
+    def _arguments(self) -> dict[str, Any]:
+        return {"split": self.split.rule}
+
     def forward(self, v: Tensor, channels: Channels | Estimate) -> Tensor:
         """SE `[..., K]` of `v` `[B, ..., M, K, N]`. Given MMSE estimates, their error is averaged analytically."""
         inputs = _Inputs(v, channels)

@@ -9,7 +9,7 @@ from torch import nn
 
 from cfbeam._commands.assembly.roles import ROLES
 from cfbeam._commands.options.command import run_command
-from cfbeam.learning.checkpoint import describe
+from cfbeam.learning.checkpoint import class_name
 from cfbeam.train.options import TrainingOptions
 from cfbeam.train.task import Task, Trained
 
@@ -34,7 +34,7 @@ def train(
         options: the command's flags as keywords, such as `objective="max-min"`.
     """
     if isinstance(model, nn.Module):
-        return _run(TrainingOptions.create(config, model=describe(model)["model"], **options), model, verbose)
+        return _run(TrainingOptions.create(config, model=class_name(type(model)), **options), model, verbose)
     return _run(TrainingOptions.create(config, model=model, **options), None, verbose)
 
 

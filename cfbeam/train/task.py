@@ -21,7 +21,7 @@ from cfbeam._numerics.memory import default_chunk
 from cfbeam._numerics.random import derive_seed
 from cfbeam.combiners.base import is_cellular
 from cfbeam.errors import InputError, PrecisionWarning
-from cfbeam.learning.checkpoint import load_model
+from cfbeam.learning.checkpoint import Blueprint, class_name, load_model
 from cfbeam.simulation.simulation import check_prelog
 from cfbeam.train.examples import Examples, Group
 from cfbeam.train.objectives import OBJECTIVES, Objective
@@ -59,6 +59,7 @@ class Task:
         self.model = _model(options) if model is None else model
         if not any(weights.requires_grad for weights in self.model.parameters()):
             raise InputError(f"{options.model} has no parameters to train")
+        self.blueprint, blueprint_notes = _blueprint(self.model, options.model if model is None else None)
         self._check_memory(options)
         trials = Trials(self.networks, self.modules, "training")
         self.role = options.role or trials.role(options.model, self.model, schemes_only=False)
@@ -70,7 +71,8 @@ class Task:
         self.one_by_one = trials.one_by_one
         self.examples = Examples(self.networks, options.validation_setups)
         routes = self._check_systems(trials)
-        self.notes = list(dict.fromkeys([*self.networks.notes, *self.examples.notes, *trials.notes, *routes.notes()]))
+        notes = [*self.networks.notes, *self.examples.notes, *trials.notes, *routes.notes(), *blueprint_notes]
+        self.notes = list(dict.fromkeys(notes))
         self.warnings: dict[str, None] = {}
         self.inputs = self.networks.hashes | self.modules.fingerprints(but=MODEL) | {"model": fingerprint(self.model)}
 
@@ -117,7 +119,7 @@ class Task:
         for module in self.modules.all():
             module.to(device)
 
-    def _blocks(self, stream: str) -> int:
+    def blocks(self, stream: str) -> int:
         if self.networks.channels_are_known:
             return 1
         blocks = self.options.realizations if stream == "training" or self.role == "precoder" else _VALIDATION_BLOCKS
@@ -133,7 +135,7 @@ class Task:
         link = self.link
         modules = self.modules
         drop = Drop(self.networks, point, group.setups if row is None else group.setups[row], stream, device)
-        blocks = self._blocks(stream)
+        blocks = self.blocks(stream)
         channel = drop.channel(name)
         scheme = modules.get("schemes", system.scheme)
         choice = modules.resolve(system.choice, system.scheme, link, channel, point)
@@ -193,6 +195,17 @@ class Task:
             groups += self.examples.groups("validation", range(first, min(first + size, count)))
         objective = OBJECTIVES[str(self.options.objective)].reported
         return float(self._values(system, "validation", groups, objective, device).mean())
+
+
+def _blueprint(model: nn.Module, name: str | None) -> tuple[Blueprint, list[str]]:
+    """What the checkpoints say about the model's class, and a note if that is too little to load them."""
+    try:
+        if name is not None and not hasattr(model, "arguments"):
+            return slots.blueprint(name), []
+        return Blueprint.of(model), []
+    except InputError as error:
+        note = f"warning: {error}. Until then its checkpoints hold the weights, and load_model refuses them"
+        return Blueprint(class_name(type(model)), None), [note]
 
 
 def _model(options: TrainingOptions) -> nn.Module:

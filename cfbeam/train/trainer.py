@@ -17,8 +17,8 @@ from cfbeam._commands.machine.folder import RunFolder
 from cfbeam._commands.machine.lightning import on_every_rank, quiet_trainer
 from cfbeam._numerics.kernels import expecting
 from cfbeam.errors import InputError
-from cfbeam.io.files import atomic_file, file_name
-from cfbeam.learning.checkpoint import describe, read_checkpoint, save_model
+from cfbeam.io.files import file_name
+from cfbeam.learning.checkpoint import read_checkpoint, write_checkpoint
 from cfbeam.train.task import Task, Trained
 
 _CLIP = 0.1  # low, so that one odd setup cannot outweigh the others in Adam's averages
@@ -189,8 +189,8 @@ class Learner(LightningModule):
             writer.add_scalar(self.tag, value, self.step)
             writer.flush()
         progress = {"step": self.step, "examples": self.examples, "curve": self.curve, "references": self.references}
-        with atomic_file(self.folder / "last.pt") as file:
-            torch.save(describe(self.model) | progress | {"optimizer": self.trainer.optimizers[0].state_dict()}, file)
+        optimizer = {"optimizer": self.trainer.optimizers[0].state_dict()}
+        write_checkpoint(self.task.blueprint.checkpoint(self.model) | progress | optimizer, self.folder / "last.pt")
 
 
 def fit(task: Task, verbose: bool) -> Trained | None:
@@ -201,5 +201,5 @@ def fit(task: Task, verbose: bool) -> Trained | None:
             trainer.fit(learner)
         if learner.folder is None:
             return None
-        save_model(task.model, learner.folder / "model.pt")
+        write_checkpoint(task.blueprint.checkpoint(task.model), learner.folder / "model.pt")
     return Trained(task.model.eval(), learner.folder / "model.pt", learner.curve, learner.references)

@@ -15,7 +15,7 @@ from cfbeam.channels.base import Channel, as_channel
 from cfbeam.combiners.base import Combiner
 from cfbeam.errors import InputError, unknown
 from cfbeam.estimators.base import Estimator, as_estimator
-from cfbeam.learning.checkpoint import MODELS, imported, load_model, model_class
+from cfbeam.learning.checkpoint import MODELS, Blueprint, class_name, imported, load_model, model_class, read_checkpoint
 from cfbeam.network.clusters import Clustering
 from cfbeam.network.pilots import PILOT_ASSIGNMENTS, PilotAssignment
 from cfbeam.network.plain import PlainClustering, PlainPilots
@@ -69,13 +69,25 @@ def is_checkpoint(name: str) -> bool:
 def fresh_model(name: str, seed: int) -> nn.Module:
     """An untrained model whose weights are the same in every process and after every restart."""
     spec = Spec.parse(name)
-    kind = model_class(spec.name.lower() if spec.name.lower() in MODELS else spec.name)
+    kind = _class_of(spec)
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         model = spec.build(kind, strict=kind in MODELS.values())
-    if (arguments := spec.arguments(kind, strict=False)) and not hasattr(model, "arguments"):
-        model.arguments = arguments  # so that its checkpoint can build it again
     return model
+
+
+def blueprint(name: str) -> Blueprint:
+    """How to build again what `fresh_model` or a checkpoint of that name gives."""
+    if is_checkpoint(name):
+        stored = read_checkpoint(Path(name))
+        return Blueprint(stored["model"], stored["arguments"])
+    spec = Spec.parse(name)
+    kind = _class_of(spec)
+    return Blueprint(class_name(kind), spec.arguments(kind, strict=False))
+
+
+def _class_of(spec: Spec) -> type[nn.Module]:
+    return model_class(spec.name.lower() if spec.name.lower() in MODELS else spec.name)
 
 
 def load(slot: str, name: str) -> Any:

@@ -1,0 +1,143 @@
+"""`save_model` brings a module back whole, or refuses it."""
+
+import inspect
+
+import own_models
+import pytest
+import torch
+from helpers import random_setup, rng
+from torch import nn
+
+import cfbeam
+from cfbeam.train import train
+
+SAMPLES = torch.randn(4, 2, 2, 1, dtype=torch.complex64, generator=rng())
+UNUSUAL = {
+    "OLP": (0.01, 7),
+    "WMMSE": (3, [1.0, 2.0]),
+    "DownlinkSE": ("sqrt",),
+    "FixedAlphaMMSE": (0.7,),
+    "FractionalPower": (0.25,),
+    "GainShare": (0.5,),
+    "GreedyPilots": (2, "downlink", True),
+    "LearnedCombiner": (8, 1),
+    "LearnedDownlink": (4, 2),
+    "LearnedOLP": (4, 2),
+    "LearnedPower": (4, 2),
+    "LearnedWMMSE": (4, 2),
+    "MaxMinDownlink": (9, 0.1, False),
+    "MaxMinPower": (3,),
+    "MaximumRatio": (False,),
+    "PowerSplit": ("equal",),
+    "ProtectivePartialZF": (0.5,),
+    "RicianChannel": ("random",),
+    "SampledChannel": (SAMPLES, 0.5),
+    "Simulation": (cfbeam.RicianChannel("random"),),
+    "StrongestAPs": (2,),
+    "SumSEDownlink": (9, False),
+    "SumSEPower": (3,),
+    "TeamMMSE": (64, 5),
+    "UplinkSE": ("equal",),
+    "UplinkShares": (own_models.Backoff(),),
+}
+PUBLIC = [
+    name for name in cfbeam.__all__ if inspect.isclass(kind := getattr(cfbeam, name)) and issubclass(kind, nn.Module)
+]
+
+
+def contents(module):
+    attributes = {
+        (prefix, name): value
+        for prefix, part in module.named_modules()
+        for name, value in {**vars(part), "class": type(part)}.items()
+        if not name.startswith("_") and name != "training"
+    }
+    tensors = {name: x.tolist() for name, x in (*module.named_parameters(), *module.named_buffers())}
+    return attributes | tensors
+
+
+def reloaded(module, folder):
+    cfbeam.save_model(module, folder / "model.pt")
+    return cfbeam.load_model(folder / "model.pt")
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_every_public_module_comes_back_whole(name, tmp_path):
+    kind = getattr(cfbeam, name)
+    assert name in UNUSUAL or kind.__init__ is nn.Module.__init__, "give it unusual arguments above"
+    module = kind(*UNUSUAL.get(name, ()))
+    assert contents(reloaded(module, tmp_path)) == contents(module)
+
+
+def test_a_simulation_keeps_its_modules_and_gives_the_same_se(tmp_path):
+    simulation = cfbeam.Simulation(
+        cfbeam.RicianChannel("random"),
+        blocks=8,
+        dtype=torch.complex128,
+        uplink_power=cfbeam.FractionalPower(0.3),
+        downlink_power=own_models.Shares(0.4),
+    )
+    before, after = (x(random_setup(), cfbeam.LocalMMSE(), rng()) for x in (simulation, reloaded(simulation, tmp_path)))
+    assert torch.equal(before.se["downlink"], after.se["downlink"])
+
+
+class Forgetful(nn.Module):
+    local = True
+
+    def __init__(self, strength=1.0, width=2):
+        super().__init__()
+        self.factor = 2 * strength
+        self.weights = nn.Parameter(torch.ones(width))
+
+    def forward(self, csi):
+        return csi.h_hat * self.weights[:2] + self.factor
+
+
+class Doubling(nn.Module):
+    def __init__(self, size=1):
+        super().__init__()
+        self.size = 2 * size
+
+
+class Counting(nn.Module):
+    def __init__(self, step=1):
+        super().__init__()
+        self.step = step
+        self.calls = 0
+
+
+class HandingOn(cfbeam.FixedAlphaMMSE):
+    def __init__(self, *arguments, **keywords):
+        super().__init__(*arguments, **keywords)
+
+
+@pytest.mark.parametrize("module", [Forgetful(3.0), Forgetful(width=3), Doubling(3), nn.Sequential(nn.ReLU())])
+def test_unknown_arguments_are_refused_and_nothing_is_written(module, tmp_path):
+    with pytest.raises(cfbeam.InputError, match="cannot be known"):
+        cfbeam.save_model(module, tmp_path / "model.pt")
+    assert not any(tmp_path.iterdir())
+
+
+def test_what_can_be_known_is_saved(tmp_path):
+    counting = Counting(4)
+    counting.calls = 9
+    assert reloaded(counting, tmp_path).step == 4
+    assert reloaded(Forgetful(), tmp_path).factor == 2
+    assert reloaded(Doubling(), tmp_path).size == 2
+    assert reloaded(HandingOn(0.7), tmp_path).alpha == 0.7
+    assert reloaded(cfbeam.as_precoder(own_models.Matched(3.0)), tmp_path).module.scale == 3
+
+
+def test_a_built_in_that_was_saved_without_its_arguments_says_so(tmp_path):
+    old = {"cfbeam_format": 1, "model": "cfbeam.combiners.team:FixedAlphaMMSE", "arguments": {}, "weights": {}}
+    torch.save(old, tmp_path / "old.pt")
+    with pytest.warns(cfbeam.AccuracyWarning, match="has the defaults"):
+        cfbeam.load_model(tmp_path / "old.pt")
+
+
+def test_a_module_with_unknown_arguments_still_trains_in_place(tmp_path):
+    sizes = {"aps": 2, "ues": 2, "antennas": 2, "realizations": 4, "validation_setups": 1, "baselines": "mr"}
+    trained = train(model=Forgetful(3.0), steps=1, out=tmp_path, **sizes)
+    assert torch.equal(torch.load(trained.checkpoint)["weights"]["weights"], trained.model.weights)
+    with pytest.raises(cfbeam.InputError, match="were not known"):
+        cfbeam.load_model(trained.checkpoint)
