@@ -96,7 +96,7 @@ def _batches(plan: Plan, jobs: list[Job]) -> Iterator[tuple[int, dict[str, Any]]
     worker = Worker(plan, plan.hardware.device)
     for job in jobs:
         first_setup: dict[int | None, Setup] = {}
-        for curve, rows, setup, outcome in worker.outcomes(job):
+        for curve, rows, setup, outcome, _ in worker.outcomes(job):
             labels = {
                 f"{curve.link}_se": outcome.se[curve.link],
                 f"{curve.link}_power": outcome.power if curve.link == "uplink" else outcome.radiated,

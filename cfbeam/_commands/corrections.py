@@ -8,6 +8,7 @@ from cfbeam._declarations import as_written
 from cfbeam._numerics.private import has_hooks
 from cfbeam.estimators.base import LINEAR
 from cfbeam.network.pilots import GreedyPilots
+from cfbeam.power.uplink import OptimizedPower
 
 REVISION = 3  # of today's results; it is stored with each of them, and equals the minor version
 
@@ -31,6 +32,7 @@ class Correction(NamedTuple):
     what: str
     revision: int  # the first that has it right
     affects: Callable[[Use], bool]
+    in_training: bool = True  # whether the trainer reports that figure
 
     def note(self) -> str:
         """For a run that holds results from before it."""
@@ -50,6 +52,12 @@ def _has_own_greedy_pilots(use: Use) -> bool:
     return isinstance(use.written("pilot_assignment"), GreedyPilots)
 
 
+def _has_untimed_slots(use: Use) -> bool:
+    policy = use.modules.get("uplink_power", use.choice.uplink_power)
+    was_timed = policy is None or isinstance(policy, OptimizedPower)
+    return not was_timed or bool(use.choice.pilot_assignment or use.choice.clustering)
+
+
 CORRECTIONS = (
     Correction("team MMSE", 2, lambda use: use.is_one_of("team-mmse", "cfbeam:teammmse")),
     Correction("the max-min downlink", 2, lambda use: use.choice.downlink_power == "max-min"),
@@ -57,6 +65,7 @@ CORRECTIONS = (
     Correction("the scoring of an estimator with its own forward", 3, _has_own_estimator),
     Correction("the scoring of a scheme with hooks", 3, _has_hooks),
     Correction("the use of a subclass of GreedyPilots", 3, _has_own_greedy_pilots),
+    Correction("what the time per setup includes", 3, _has_untimed_slots, in_training=False),
 )
 
 

@@ -27,6 +27,10 @@ class Stopwatch:
         yield
         self._laps.append((start, self._now()))
 
+    def include(self, other: "Stopwatch") -> None:
+        """Count the time of work that several share, as it stands."""
+        self._laps += other._laps
+
     @property
     def seconds(self) -> float:
         if self.device.type != "cuda":

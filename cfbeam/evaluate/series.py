@@ -54,7 +54,7 @@ class Series:
         ap_power: `[S, M]`, the watts that each AP radiates on the downlink.
         hertz: the factor that turns SE into throughput in bit/s: the bandwidth times the link's share of the time.
         fairness: Jain's index (Σ_k SE_k)² / (K Σ_k SE_k²), averaged over the setups.
-        seconds: the median time per setup of this scheme alone, for the links that ran together.
+        seconds: the median time per setup of this scheme and its other slots, for the links that ran together.
         gap: the largest gap of a certified optimum.
         is_reference: whether gains are relative to this series.
         channel_title: what figures call its channel.

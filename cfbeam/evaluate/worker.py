@@ -14,6 +14,7 @@ from cfbeam._commands.assembly.networks import Drop
 from cfbeam._commands.corrections import REVISION
 from cfbeam._numerics.checks import collected_warnings, deferred
 from cfbeam._numerics.memory import default_chunk, is_out_of_memory
+from cfbeam._numerics.stopwatch import Stopwatch
 from cfbeam.combiners.cost import batch_cost
 from cfbeam.errors import AccuracyWarning, AssumptionWarning, InputError, LimitWarning
 from cfbeam.evaluate.jobs import Job, Pass, list_passes
@@ -33,6 +34,7 @@ class Found(NamedTuple):
     rows: slice
     setup: Setup
     outcome: Outcome
+    assignment: Stopwatch  # of the pilots and clusters
 
 
 class Worker:
@@ -95,20 +97,22 @@ class Worker:
                 drop.unassigned(pass_.needs.channel)
         with self.turn:
             for pass_, rows, drop in work:
+                assignment = Stopwatch(self.device)
                 try:
                     with deferred():
-                        setup, outcomes = self._compare(pass_, drop)
+                        setup, outcomes = self._compare(pass_, drop, assignment)
                 except InputError as error:
                     where = f"{describe_size(point)}, {pass_.needs.channel}"
                     raise InputError(f"{_name_setups(job)} ({where}): {error}") from error
                 for curve in pass_.curves:
-                    yield Found(curve, rows, setup, outcomes[curve.scheme])
+                    yield Found(curve, rows, setup, outcomes[curve.scheme], assignment)
 
-    def _compare(self, pass_: Pass, drop: Drop) -> tuple[Setup, dict[str, Outcome]]:
+    def _compare(self, pass_: Pass, drop: Drop, assignment: Stopwatch) -> tuple[Setup, dict[str, Outcome]]:
         modules = self.plan.modules
         channel = pass_.needs.channel
         pilots_for = pass_.needs.pilots_for or ()
-        setup = drop.setup(channel, *modules.rules(pass_.choice), *pilots_for).rounded()
+        with assignment.running():
+            setup = drop.setup(channel, *modules.rules(pass_.choice), *pilots_for).rounded()
         simulation = modules.simulation(pass_.choice, drop.channel(channel), pass_.links, self.plan.blocks, self.chunk)
         schemes = [modules.get("schemes", name) for name in pass_.schemes]
         outcomes = simulation.compare(setup, schemes, drop.generators("draws"))
@@ -127,14 +131,14 @@ class Worker:
         on_device = [_on_device(entry, counted) for entry in found]
         flat = [tensor.reshape(-1) for named in on_device for tensor in named.values()]
         values = torch.cat(flat).numpy(force=True)  # one transfer for the whole job
-        for (curve, rows, setup, outcome), named in zip(found, on_device, strict=True):
+        for (curve, rows, setup, outcome, assignment), named in zip(found, on_device, strict=True):
             place = curves.index(curve)
             for name, tensor in named.items():
                 getattr(numbers, name)[place, rows] = values[: tensor.numel()].reshape(tensor.shape)
                 values = values[tensor.numel() :]
             scheme = self.plan.modules.get("schemes", curve.scheme)
             numbers.cost[place, rows] = batch_cost(scheme, setup, curve.choice.decoding or "lsfd")
-            numbers.seconds[place, rows] = outcome.seconds / len(outcome.double)
+            numbers.seconds[place, rows] = (outcome.seconds + assignment.seconds) / len(outcome.double)
             numbers.double[place, rows] = outcome.double
             numbers.revision[place, rows] = REVISION
         return Record([study.identity(curve) for curve in curves], list(job.setups), numbers, _notes(warnings))

@@ -74,5 +74,5 @@ class Outcome(_Fields):
 
     @property
     def seconds(self) -> float:
-        """The time spent on this scheme alone. Drawing the channels, which all schemes share, is left out."""
+        """The time of this scheme, of its power policies and of an estimator's `forward`. Drawing is left out."""
         return self._watch.seconds if self._watch else 0.0

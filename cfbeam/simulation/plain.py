@@ -27,6 +27,7 @@ from cfbeam._calling import for_dtype, repeatable
 from cfbeam._numerics.linalg import abs2, diagonal, safe_sqrt
 from cfbeam._numerics.memory import slab_size
 from cfbeam._numerics.random import derive_seed, piece_sizes
+from cfbeam._numerics.stopwatch import Stopwatch
 from cfbeam.channels.reading import ChannelReader
 from cfbeam.estimators.base import checked_estimate
 from cfbeam.estimators.draws import Chunk
@@ -177,7 +178,8 @@ class PlainRoute(MonteCarloRoute):
 
     def _average(self, entries: Sequence[Entry], purpose: str, totals: Sequence[Callable]) -> tuple[Setup, list]:
         """The network that the channel reports, and the mean over all blocks of each scheme's `totals`."""
-        pieces = self._draw(purpose)
+        estimator_watch = Stopwatch(self.setup.device)
+        pieces = self._draw(purpose, estimator_watch)
         first = next(pieces)
         setup, csi, _ = first
         # Statistics describe a setup and not its blocks, so those of the first estimates stand for all.
@@ -194,9 +196,12 @@ class PlainRoute(MonteCarloRoute):
             for part in zip(csi.h_hat.split(size), h.split(size), strict=True)
         )
         sums = [partial(total, scheme) for total, scheme in zip(totals, schemes, strict=True)]
-        return setup, means_over(chunks, self.settings.blocks, schemes, sums)
+        means = means_over(chunks, self.settings.blocks, schemes, sums)
+        for entry in entries:
+            entry.watch.include(estimator_watch)
+        return setup, means
 
-    def _draw(self, purpose: str) -> Iterator[tuple[Setup, Estimate, Tensor]]:
+    def _draw(self, purpose: str, estimator_watch: Stopwatch) -> Iterator[tuple[Setup, Estimate, Tensor]]:
         """The network, the estimates and the true channels, a few blocks at a time. A `purpose` repeats its draws."""
         device = self.setup.device
         dtype = self.statistics.dtype
@@ -213,7 +218,8 @@ class PlainRoute(MonteCarloRoute):
                 channels = next(stream)
                 setup = with_data_power(channels.setup.double(), self.setup.power)
                 truth = channels.h.clone()  # an estimator may work in place
-                csi = checked_estimate(estimator, replace(channels, setup=setup), generator)
+                with estimator_watch.running():
+                    csi = checked_estimate(estimator, replace(channels, setup=setup), generator)
             yield setup, csi, truth
 
     def _fitting(self) -> "PlainRoute | FastRoute":

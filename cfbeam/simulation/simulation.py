@@ -212,7 +212,12 @@ class _Run:
             return _scored(route, entries)
         if isinstance(policy, OptimizedPower):
             return [_scored(_optimized(route, policy, entry), [entry])[0] for entry in entries]
-        power = policy.from_setup(route.setup) if FROM_SETUP.holds(policy) else policy(self.statistics())
+        statistics = None if FROM_SETUP.holds(policy) else self.statistics()
+        policy_watch = Stopwatch(self.setup.device)
+        with policy_watch.running():
+            power = policy.from_setup(route.setup) if statistics is None else policy(statistics)
+        for entry in entries:
+            entry.watch.include(policy_watch)
         return _scored(route.with_power(checked_power(power, route.setup)), entries)
 
     def _route(self, kind: type[Route]) -> Route:

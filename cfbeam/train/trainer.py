@@ -81,7 +81,8 @@ class Learner(LightningModule):
         notes = []
         for system in (task.system, *task.baselines.values()):
             use = Use(system.scheme, system.choice, task.modules)
-            notes += [correction.note() for correction in corrections_since(folder.oldest_revision, use)]
+            corrections = corrections_since(folder.oldest_revision, use)
+            notes += [correction.note() for correction in corrections if correction.in_training]
         if folder.format_1 and task.networks.region(task.networks.points[0]):
             notes.append(_MISPLACED)
         return list(dict.fromkeys(notes))
