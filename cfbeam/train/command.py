@@ -1,15 +1,14 @@
 """The way into a run, from the command line and from Python."""
 
-import shlex
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from torch import nn
 
-from cfbeam._commands.assembly.roles import ROLES
 from cfbeam._commands.options.command import run_command
 from cfbeam.learning.checkpoint import class_name
+from cfbeam.train.comparison import comparison_command
 from cfbeam.train.options import TrainingOptions
 from cfbeam.train.task import Task, Trained
 
@@ -49,12 +48,10 @@ def _run(options: TrainingOptions, model: nn.Module | None = None, verbose: bool
         print(f"Validation {task.options.objective} in bit/s/Hz per UE:")
         for name, value in (figures | trained.baselines).items():
             print(f"  {value:8.4f}  {name}")
-        slot = ROLES[task.role]
-        scenario = "" if options.scenario == "paper" else f"--scenario {options.scenario} "
-        scheme = "" if slot == "schemes" else f"--schemes {task.system.scheme} "
-        compared = shlex.join([*task.baselines, str(trained.checkpoint)])
-        flags = f"{scenario}--link {task.options.link} {scheme}--{slot.replace('_', '-')} {compared}"
-        print(f"To compare: python -m cfbeam.evaluate {flags}")
+        if task.networks.file:
+            print("Note: the comparison runs all the file's setups, also those that were trained on")
+        if task.blueprint.arguments is not None:
+            print(f"To compare: {comparison_command(task, trained.checkpoint)}")
     return trained
 
 
