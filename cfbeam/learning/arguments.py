@@ -104,6 +104,8 @@ def _flaw(module: nn.Module, arguments: dict[str, Any], complete: bool) -> str |
         return f"it fails with {type(error).__name__}: {error}"
     if _shapes(rebuilt) != _shapes(module):
         return "its weights have other names or shapes"
+    if _parts(rebuilt) != _parts(module):
+        return "it has other submodules"
     ours = _settings(module)
     theirs = _settings(rebuilt)
     for name in arguments if complete else theirs:
@@ -116,12 +118,15 @@ def _shapes(module: nn.Module) -> dict[str, Any]:
     return {name: getattr(value, "shape", None) for name, value in module.state_dict().items()}
 
 
+def _parts(module: nn.Module) -> dict[str, type]:
+    return {name: type(part) for name, part in module.named_modules()}
+
+
 def _settings(module: nn.Module) -> dict[str, Any]:
     """All that a module and its parts hold besides the weights, by dotted name."""
     stored = module.state_dict().keys()
     settings: dict[str, Any] = {name: value for name, value in module.named_buffers() if name not in stored}
     for prefix, part in module.named_modules():
-        settings[prefix or "self"] = type(part)
         for name, value in vars(part).items():
             if name not in _PYTORCH_OWN:
                 settings[f"{prefix}.{name}" if prefix else name] = value
