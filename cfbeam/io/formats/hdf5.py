@@ -8,6 +8,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from cfbeam.io.formats.packing import ATTRIBUTES, unpacked
 from cfbeam.io.formats.tree import EMPTY, Array, Budget, Cells, Node, Unreadable, Values, within_limits
 
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
@@ -80,12 +81,21 @@ def _array(dataset: Any, find: Finder, matlab: bool) -> Node:
     if dataset.dtype.kind not in "biufc" and dataset.dtype.names not in _COMPLEX_FIELDS:
         return Unreadable()
     if not matlab:
-        return Array(dataset.shape, lambda: _values(find()))
+        return Array(dataset.shape, lambda: _unpacked_values(find()))
     if not _is_matlab_number(dataset):
         return Unreadable()
     if dataset.attrs.get("MATLAB_empty"):
         return Unreadable(EMPTY)
     return Array(dataset.shape[::-1], lambda: _values(find()).T)  # MATLAB stores its axes in reverse
+
+
+def _unpacked_values(dataset: Any) -> Values:
+    """A NetCDF 4 file is HDF5, and may pack its values."""
+    values = _values(dataset)
+    attributes = {name: dataset.attrs[name] for name in ATTRIBUTES if name in dataset.attrs}
+    if attributes and values.dtype.kind in "iuf":
+        return unpacked(values, attributes)
+    return values
 
 
 def _values(dataset: Any) -> Values:
