@@ -8,5 +8,5 @@ A data file becomes setups in these steps:
     quantities     each quantity in cfbeam's `axes` and `units`
     setups         `Setup`s, with what the file lacks taken from a scenario
 
-A file of positions goes through `table`, `positions` and `site`.
+A file of positions goes through `table` or a workbook's reader, then `coordinates`, `lengths`, `positions` and `site`.
 """

@@ -2,6 +2,7 @@
 
 from itertools import zip_longest
 
+from cfbeam.io.lengths import unit_words
 from cfbeam.io.table import INDEX_WORDS, Row, TableError, counts_from, is_complex, is_number, number, words
 
 # The words that name a coordinate.
@@ -9,12 +10,8 @@ X = {"x", "east", "easting"}
 Y = {"y", "north", "northing"}
 LONGITUDE = {"lon", "lng", "long", "longitude"}
 LATITUDE = {"lat", "latitude"}
-HEIGHT = {"z", "height", "altitude", "alt", "elevation", "elev"}
-
-# The words that name a unit.
-METRES = {"m", "metre", "metres", "meter", "meters"}
-DEGREES = {"deg", "degree", "degrees"}
-OTHER_UNITS = {"km", "cm", "mm", "ft", "feet", "mi", "rad", "radians"}
+ABOVE_SEA = {"altitude", "alt", "elevation", "elev"}
+HEIGHT = {"z", "height"} | ABOVE_SEA
 
 _HEADER_ADVICE = "Add a header row that names the columns x and y, or latitude and longitude, and z if there is one"
 
@@ -29,8 +26,8 @@ def split_header(rows: list[Row]) -> tuple[list[str], list[Row]]:
     rows = [row for row in rows if not row.comment]
     for at, row in enumerate(rows):
         is_last = at == len(rows) - 1
-        if header and _is_row_of_units(row):
-            header = [f"{name} {unit}" for name, unit in zip_longest(header, row.cells, fillvalue="")]
+        if header and _is_row_of_units(row, header):
+            header = [f"{name} {unit}".strip() for name, unit in zip_longest(header, row.cells, fillvalue="")]
         elif not header and not is_last and _counts_columns(row):
             if row.cells[0]:  # only a blank corner shows that it is a header
                 raise TableError(f"line {row.line}: is {', '.join(row.cells)} a header or a position? {_HEADER_ADVICE}")
@@ -49,16 +46,22 @@ def _find_named_header(rows: list[Row]) -> int | None:
         numbers = [cell for cell in row.cells if is_number(cell)]
         if len(numbers) >= 2 and not row.comment:
             break
+        if found is not None and _is_row_of_units(row, rows[found].cells):  # degrees_east names no column
+            continue
         if _named_columns(row.cells):
             found = at
     return found
 
 
-def _is_row_of_units(row: Row) -> bool:
-    text = words(" ".join(row.cells))
-    if not text or any(map(is_number, row.cells)):
+def _is_row_of_units(row: Row, header: list[str]) -> bool:
+    """Whether it has units under the coordinates. Other columns may have any text there."""
+    if any(map(is_number, row.cells)):
         return False
-    return text <= METRES | DEGREES | OTHER_UNITS
+    columns = _named_columns(header) or range(len(row.cells))
+    cells = [row.cell(at) for at in columns if row.cell(at).strip("-[]() ")]
+    if any(words(cell) & ({"x", "y"} | LONGITUDE | LATITUDE) for cell in cells):
+        return False
+    return bool(cells) and all(map(unit_words, cells))
 
 
 def _counts_columns(row: Row) -> bool:
@@ -67,15 +70,12 @@ def _counts_columns(row: Row) -> bool:
 
 
 def coordinate_columns(header: list[str], rows: list[Row]) -> tuple[list[str], list[int]]:
-    """The coordinates' names, where they have any, and their columns: x, y and z, or longitude, latitude and z."""
+    """The coordinates' names, which may be empty, and their columns: x, y and z, or longitude, latitude and z."""
     header = _aligned(header, rows)
     if any(len(columns) > 1 for columns in _candidates(header)):
         raise TableError(f"the header {', '.join(header)} names a coordinate twice; keep one column for each")
     columns = _named_columns(header) or _unnamed_columns(header, rows)
-    names = [header[at] for at in columns if at < len(header)]
-    for name in names:
-        if words(name) & OTHER_UNITS:
-            raise TableError(f"the column {name!r} is not in metres or degrees; convert it first")
+    names = [header[at] if at < len(header) else "" for at in columns]
     return names, columns
 
 
@@ -106,7 +106,9 @@ def _aligned(header: list[str], rows: list[Row]) -> list[str]:
         return header
     if len(longer) == len(rows) and _start_with_row_names(rows, len(header)):
         return ["", *header]  # R leaves the column of row names out of the header
-    raise TableError(f"line {longer[0].line} has more values than the header has names")
+    raise TableError(
+        f"line {longer[0].line} has more values than the header has names. A number with a comma in it needs quotes"
+    )
 
 
 def _without_blank_columns(header: list[str], rows: list[Row]) -> list[str]:

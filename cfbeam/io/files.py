@@ -41,7 +41,7 @@ def read_text(path: Path, most_bytes: int = MOST_TEXT_BYTES) -> str:
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
-            return _tidied(text)
+            return tidied(text)
     raise InputError(f"{path}: not a text file, or truncated")
 
 
@@ -56,7 +56,8 @@ def _possible_encodings(raw: bytes) -> list[str]:
     return ["utf-8", "latin-1"]  # digits and keys are ASCII, so the code page changes no value
 
 
-def _tidied(text: str) -> str:
+def tidied(text: str) -> str:
+    """The text with plain spaces, minus signs and line ends."""
     text = re.sub(r"[\x80-\x9f]", "?", text)  # what Latin-1 makes of other code pages' letters
     text = text.replace("\ufeff", "")  # a byte order mark
     text = text.replace("\N{NO-BREAK SPACE}", " ")

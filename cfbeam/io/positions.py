@@ -1,4 +1,4 @@
-"""AP and UE positions from CSV."""
+"""AP and UE positions from a CSV file or a workbook."""
 
 import cmath
 from pathlib import Path
@@ -8,10 +8,21 @@ import torch
 from torch import Tensor
 
 from cfbeam.errors import InputError
-from cfbeam.io.coordinates import DEGREES, LATITUDE, LONGITUDE, METRES, coordinate_columns, split_header
-from cfbeam.io.files import read_text
+from cfbeam.io.coordinates import ABOVE_SEA, LATITUDE, LONGITUDE, coordinate_columns, split_header
+from cfbeam.io.formats.detection import read_table
 from cfbeam.io.geography import look_like_degrees
-from cfbeam.io.table import Row, TableError, is_complex, is_summary, number, read_rows, words
+from cfbeam.io.lengths import (
+    DEGREES,
+    HEIGHT_ADVICE,
+    MOST_HEIGHT,
+    metres_per_unit,
+    stated_unit,
+    typical_height,
+    unit_words,
+)
+from cfbeam.io.table import Row, TableError, is_complex, is_summary, number, why_no_number, words
+
+_MAP_GRID = 100_000.0  # metres from the origin, beyond which coordinates are a map's, such as UTM
 
 
 class Points(NamedTuple):
@@ -20,22 +31,25 @@ class Points(NamedTuple):
     path: Path
     values: Tensor  # [count, 2 or 3]: x, y, z, or longitude, latitude, z
     degrees: bool
+    doubtful_heights: bool = False  # too large for metres above the ground, and no unit is named
+    above_sea: bool = False  # whether the heights' name or a map's coordinates suggest sea level
 
 
 def load_positions(path: str | Path) -> Tensor:
-    """Read positions in metres from a CSV file.
+    """Read positions in metres from a CSV file or an .xlsx workbook.
 
     Any common encoding, delimiter and decimal mark works, as do titles, an index column and blank rows. Latitudes and
     longitudes need an origin that APs and UEs share, so `load_site` reads those.
 
     Args:
-        path: a file with the columns x, y and optionally z, or with one column of complex numbers x + jy.
+        path: a file with the columns x, y and optionally z, or with one column of complex numbers x + jy. A name
+            such as `x (mm)` or `z_ft` gives its column's unit.
 
     Returns:
         `[count, 2 or 3]` in double precision.
 
     Raises:
-        InputError: with the fix, if the file cannot be read in exactly one way.
+        InputError: with the fix, if the file cannot be read in exactly one way, or its heights look like millimetres.
 
     Examples:
         >>> import pathlib, tempfile
@@ -49,30 +63,50 @@ def load_positions(path: str | Path) -> Tensor:
     points = read_points(Path(path))
     if points.degrees:
         raise InputError(f"{path}: it is in degrees, not in metres; cfbeam.load_site projects both sides' files")
+    if points.doubtful_heights and not points.above_sea:
+        raise InputError(f"{path}: its heights are about {typical_height(points.values):,.0f} m. {HEIGHT_ADVICE}")
     return points.values
 
 
 def read_points(path: Path) -> Points:
-    """The file's positions, in its own metres or degrees."""
+    """The file's positions, in metres or degrees."""
     try:
-        header, rows = split_header(read_rows(read_text(path)))
+        header, rows = split_header(read_table(path))
         if len(rows) == 1 and all(map(is_complex, rows[0].cells)):  # a MATLAB row vector
             rows = [Row(rows[0].line, [cell]) for cell in rows[0].cells]
         names, columns = coordinate_columns(header, rows)
         values = torch.tensor([_point(row, columns) for row in rows], dtype=torch.float64)
-        return Points(path, values, _in_degrees(names, values, rows))
+        return _converted(path, names, values, rows)
     except TableError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def _converted(path: Path, names: list[str], values: Tensor, rows: list[Row]) -> Points:
+    """The points with their lengths in metres."""
+    if len(names) == 1:  # one complex column holds x and y
+        names = names * 2
+    degrees = _in_degrees(names, values, rows)
+    if degrees:
+        factors = [1.0, 1.0, *metres_per_unit(names[2:])]
+    else:
+        factors = metres_per_unit(names)
+    values = values * values.new_tensor(factors)
+    if degrees or len(names) < 3 or stated_unit(names[2]):
+        return Points(path, values, degrees)
+    doubtful = abs(typical_height(values)) > MOST_HEIGHT
+    above_sea = bool(words(names[2]) & ABOVE_SEA) or bool(values[:, :2].abs().amax(1).min() > _MAP_GRID)
+    return Points(path, values, degrees, doubtful, above_sea)
 
 
 def _in_degrees(names: list[str], values: Tensor, rows: list[Row]) -> bool:
     """Whether the columns' `names` say degrees. It raises if the values say otherwise."""
     ground = words(" ".join(names[:2]))
-    says_metres = bool(ground & METRES)
-    if ground & LONGITUDE and ground & LATITUDE and not says_metres:
+    says_length = any(map(stated_unit, names[:2]))
+    says_degrees = any(unit_words(name) & DEGREES for name in names[:2])
+    if ground & LONGITUDE and ground & LATITUDE and not says_length:
         _check_on_globe(values, rows)
         return True
-    if ground & DEGREES or (not says_metres and look_like_degrees(values[:, :2])):
+    if says_degrees or (not says_length and look_like_degrees(values[:, :2])):
         raise TableError(
             "its values look like degrees. If they are, name the columns latitude and longitude; if they are metres, "
             "name them 'x (m)' and 'y (m)'"
@@ -104,5 +138,5 @@ def _coordinate(row: Row, column: int, may_be_complex: bool) -> complex:
         raise TableError(f"line {row.line}: a coordinate is missing")
     value = number(cell)
     if value is None or not cmath.isfinite(value) or (value.imag and not may_be_complex):
-        raise TableError(f"line {row.line}: {cell!r} is not a finite number without units or thousands separators")
+        raise TableError(f"line {row.line}: {cell!r} {why_no_number(cell)}")
     return value

@@ -1,5 +1,6 @@
 """The AP and UE position files of one network, checked against each other and brought to common metres."""
 
+import warnings
 from pathlib import Path
 from typing import NamedTuple
 
@@ -8,10 +9,12 @@ from torch import Tensor
 
 from cfbeam.errors import InputError
 from cfbeam.io.geography import project
+from cfbeam.io.lengths import HEIGHT_ADVICE, MOST_HEIGHT, typical_height
 from cfbeam.io.positions import Points, read_points
 
 MOST_GAP = 10_000.0  # metres between the two files' nearest points
 MOST_EXTENT = 300_000.0  # metres between a point and the middle of its file's others
+MOST_RISE = 400.0  # metres between the two sides' heights, if both may be above sea level
 _IF_REAL = "If the distance is real, say so with an --area at least that large"
 
 
@@ -30,7 +33,7 @@ class Site(NamedTuple):
 
 
 def load_site(ap_file: str | Path | None = None, ue_file: str | Path | None = None, *, area: float = 0.0) -> Site:
-    """Read the positions of APs and UEs from CSV files, in metres or in latitude and longitude.
+    """Read the positions of APs and UEs from CSV or .xlsx files, in a unit of length or in latitude and longitude.
 
     Degrees become metres east and north of the first position, which both sides share as their origin.
 
@@ -73,12 +76,28 @@ def load_site(ap_file: str | Path | None = None, ue_file: str | Path | None = No
         origin = (latitude, longitude)
         sides = {side: Points(points.path, project(points.values, first), False) for side, points in sides.items()}
 
+    _check_heights(list(sides.values()))
     for points in sides.values():
         _check_extent(points, area)
     if len(sides) == 2:
         _check_gap(sides["aps"], sides["ues"], area)
     positions = {side: points.values for side, points in sides.items()}
     return Site(positions.get("aps"), positions.get("ues"), origin)
+
+
+def _check_heights(sides: list[Points]) -> None:
+    """Great heights without a unit are taken for metres only if the other side is about as high."""
+    doubtful = [points for points in sides if points.doubtful_heights]
+    if not doubtful:
+        return
+    found = f"{doubtful[0].path}: its heights are about {typical_height(doubtful[0].values):,.0f} m"
+    heights = [typical_height(points.values) for points in sides]
+    above_sea = any(points.above_sea for points in sides)
+    most_rise = MOST_HEIGHT if above_sea else MOST_RISE
+    if len(sides) == 1 or max(heights) - min(heights) > most_rise:
+        raise InputError(f"{found}. {HEIGHT_ADVICE}. Heights above sea level must be given for both APs and UEs")
+    if len(doubtful) == 2 and not above_sea:
+        warnings.warn(f"{found}, and are taken to be above sea level. {HEIGHT_ADVICE}", stacklevel=3)
 
 
 def _check_extent(points: Points, area: float) -> None:

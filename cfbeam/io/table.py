@@ -5,6 +5,8 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from cfbeam.io.separators import is_grouped, thousands_mark, ungrouped
+
 INDEX_WORDS = {"index", "idx", "id", "no", "nr", "row", "unnamed", "ap", "ue", "site", "name", "user", "bs"}
 _SUMMARIES = {"total", "sum", "mean", "average"}
 _ONE_COLUMN = "\n"  # in place of a delimiter
@@ -12,7 +14,9 @@ _ONE_COLUMN = "\n"  # in place of a delimiter
 _EXCEL_HINT = re.compile(r'"?sep=.?"?', re.IGNORECASE)
 _COMMENT_MARK = re.compile(r" *[#%]+ *")
 _QUOTED = re.compile(r'"[^"]*"')
-_DECIMAL_COMMAS_BETWEEN_SPACES = re.compile(r"-?\d*(,\d+)?( +-?\d+,\d+)+")
+_DECIMAL_COMMAS_BETWEEN_SPACES = re.compile(r"-?\d*((\.\d{3})*,\d+)?( +-?\d+(\.\d{3})*,\d+)+")
+_OPENS_QUOTE = re.compile(r'(?:^|[,;\t| ])"((?:[^"]|"")*)$')
+_CLOSES_QUOTE = re.compile(r'((?:[^"]|"")*)"(?:[,;\t| ]|$)')
 _MAY_BE_THOUSANDS = re.compile(r"-?[1-9]\d{0,2},\d{3}")
 # Python would read a lone j and 1_000 as numbers, and (5) may be an accountant's −5.
 _NO_NUMBER = re.compile(r"[ij]|.*_.*|\([^ij]*\)")
@@ -51,6 +55,13 @@ def is_number(cell: str) -> bool:
     return number(cell) is not None
 
 
+def why_no_number(cell: str) -> str:
+    """The rest of a sentence that starts with a cell which should hold a number."""
+    if is_grouped(cell):
+        return "has thousands separators, but other numbers use that mark for decimals; write all in one way"
+    return "is not a finite number without units"
+
+
 def is_complex(cell: str) -> bool:
     """Whether `cell` is a number that is written with an imaginary part."""
     return is_number(cell) and cell.lower().rstrip(")").endswith(("i", "j"))
@@ -74,15 +85,56 @@ def counts_from(first: int, cells: Sequence[str]) -> bool:
 
 def read_rows(text: str) -> list[Row]:
     """The rows that are not blank. Those that start with # or % are marked as comments."""
-    lines = [(at, line) for at, line in enumerate(text.split("\n"), 1) if not _is_blank(line)]
+    lines = [(at, line) for at, line in _records(text) if not _is_blank(line)]
     if lines:
         _, first = lines[0]
         if _EXCEL_HINT.fullmatch(first.strip()):
             del lines[0]
     delimiter = _delimiter([line.strip() for _, line in lines])
-    rows = [_row(at, line, delimiter) for at, line in lines]
-    _check_decimal_marks([row for row in rows if not row.comment], delimiter)
-    return rows
+    return with_plain_numbers([_row(at, line, delimiter) for at, line in lines], delimiter)
+
+
+def with_plain_numbers(rows: list[Row], delimiter: str) -> list[Row]:
+    """The rows without thousands separators. It raises if a number has two readings."""
+    mark = thousands_mark(cell for row in rows if not row.comment for cell in row.cells)
+    plain = [row._replace(cells=[ungrouped(cell, mark, delimiter) for cell in row.cells]) for row in rows]
+    if mark is None:
+        _check_decimal_marks([row for row in plain if not row.comment], delimiter)
+    return plain
+
+
+def _records(text: str) -> list[tuple[int, str]]:
+    """The lines with their numbers. A line break inside a quoted name becomes a space."""
+    lines = text.split("\n")
+    records = []
+    first = 0
+    while first < len(lines):
+        last = _end_of_record(lines, first)
+        records.append((first + 1, " ".join(lines[first : last + 1])))
+        first = last + 1
+    return records
+
+
+def _end_of_record(lines: list[str], first: int) -> int:
+    """The line that closes the quote which line `first` leaves open. A stray quote must not swallow rows of data."""
+    if lines[first].count('"') % 2 == 0 or _COMMENT_MARK.match(lines[first]):
+        return first
+    opening = _OPENS_QUOTE.search(lines[first])
+    if opening is None or _looks_like_data(opening[1]):
+        return first
+    for at in range(first + 1, len(lines)):
+        closing = _CLOSES_QUOTE.match(lines[at])
+        inside = closing[1] if closing else lines[at]
+        if '"' in inside.replace('""', "") or _looks_like_data(inside):
+            break
+        if closing and lines[at].count('"') % 2:  # with an even count, it opens the next name
+            return at
+    return first
+
+
+def _looks_like_data(text: str) -> bool:
+    numbers = [cell for cell in re.split(r"[,;\t| ]", text) if is_number(cell)]
+    return len(numbers) >= 2 and bool(re.search(r"[,;\t|]|^[^a-zA-Z]*$", text))
 
 
 def _is_blank(line: str) -> bool:
@@ -141,4 +193,7 @@ def _check_decimal_marks(rows: list[Row], delimiter: str) -> None:
     # Spreadsheets put semicolons between cells where the comma is the decimal mark.
     if has_points or (all_may_be_thousands and delimiter != ";"):
         line, cell = with_comma[0]
-        raise TableError(f"line {line}: is the comma in {cell!r} a decimal mark? Remove any thousands separators")
+        raise TableError(
+            f"line {line}: is the comma in {cell!r} a decimal mark or a thousands separator? Remove any thousands "
+            "separators, and use one decimal mark throughout"
+        )

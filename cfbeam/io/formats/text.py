@@ -1,21 +1,52 @@
-"""One matrix in CSV or white-space text, with or without labels on its rows and columns."""
+"""One matrix in CSV, white-space text or a sheet, with or without labels on its rows and columns."""
 
 import re
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
-from cfbeam.io.formats.tree import Array, Node
-from cfbeam.io.table import INDEX_WORDS, Row, TableError, counts_from, is_number, is_summary, number, read_rows, words
+from cfbeam.io.formats.tree import Array, Node, Unreadable
+from cfbeam.io.table import (
+    INDEX_WORDS,
+    Row,
+    TableError,
+    counts_from,
+    is_number,
+    is_summary,
+    number,
+    read_rows,
+    why_no_number,
+    words,
+)
 
 _ADVICE = "Give the labels as text, such as AP1 and UE1, or remove them"
+_UNITS = {"db", "dbm", "dbw", "dbi", "w", "mw", "linear", "lin"}
 _FAILED_NUMBER = re.compile(r"[-+.(]*\d|#|(n/?a|null|none|missing|[-?]+)$")  # 5 dB, #DIV/0!, n/a, --
 
 
 def list_text(text: str) -> dict[str, Node]:
     """The table's numbers as one matrix, named `array`."""
-    rows = [row for row in read_rows(text) if not row.comment]
-    header, rows = _split_header(_trimmed(rows))
+    return {"array": _matrix(read_rows(text))}
+
+
+def list_sheets(sheets: dict[str, list[Row]]) -> dict[str, Node]:
+    """A workbook's only matrix as `array`, or each of several under its sheet's name."""
+    if len(sheets) == 1:
+        (rows,) = sheets.values()
+        return {"array": _matrix(rows)}
+    found: dict[str, Node] = {}
+    for name, rows in sheets.items():
+        try:
+            found[name] = _matrix(rows)
+        except TableError as error:
+            found[name] = Unreadable(f"is no matrix: {error}")
+    return found
+
+
+def _matrix(rows: list[Row]) -> Array:
+    rows = [row for row in rows if not row.comment]
+    header, rows = _split_header(_trimmed(_without_units(rows)))
 
     # A column that only a title or the header fills is no part of the matrix.
     used = _used_columns(rows)
@@ -32,7 +63,25 @@ def list_text(text: str) -> dict[str, Node]:
     values = np.array([_values(row, start, end) for row in rows])
     if not values.imag.any():
         values = values.real
-    return {"array": Array.of(values)}
+    return Array.of(values)
+
+
+def _without_units(rows: list[Row]) -> list[Row]:
+    """Without a row of units directly under the header, which would be taken for the header itself."""
+    for at, (above, row) in enumerate(pairwise(rows), 1):
+        if any(map(is_number, row.cells)):
+            if any(map(is_number, above.cells)):
+                break
+            continue
+        if sum(map(bool, above.cells)) < 2:  # under a title, `AP,dB` is the header
+            continue
+        cells = [cell.lower().strip("[]() ") for cell in row.cells]
+        units = set(cells) & _UNITS
+        if units and set(cells[1:]) <= _UNITS | {"", "-"}:
+            if len(units) > 1:
+                raise TableError(f"line {row.line}: the columns have different units; give all in one")
+            return rows[:at] + rows[at + 1 :]
+    return rows
 
 
 def _check_is_matrix(header: list[str], rows: list[Row]) -> None:
@@ -135,6 +184,6 @@ def _values(row: Row, start: int, end: int) -> list[complex]:
             raise TableError(f"line {row.line}: a value is missing")
         value = number(cell)
         if value is None:
-            raise TableError(f"line {row.line}: {cell!r} is not a number without units or thousands separators")
+            raise TableError(f"line {row.line}: {cell!r} {why_no_number(cell)}")
         values.append(value)
     return values
