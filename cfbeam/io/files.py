@@ -15,6 +15,8 @@ MOST_DATA_BYTES = 8 * 2**30
 MOST_TEXT_BYTES = 16 * 2**20
 PARTIAL = ".partial"
 
+_FULL_WIDTH = str.maketrans("０１２３４５６７８９．＋－", "0123456789.+-")  # as East Asian keyboards type numbers
+
 
 def existing(path: Path, most_bytes: int = MOST_DATA_BYTES) -> Path:
     """`path`, if it is a readable file that is neither empty nor too large."""
@@ -62,6 +64,7 @@ def tidied(text: str) -> str:
     text = text.replace("\ufeff", "")  # a byte order mark
     text = text.replace("\N{NO-BREAK SPACE}", " ")
     text = text.replace("\N{MINUS SIGN}", "-")
+    text = text.translate(_FULL_WIDTH)
     text = text.rstrip("\x1a")  # DOS's end of file
     return re.sub(r"\r+\n?", "\n", text)
 

@@ -17,6 +17,7 @@ _QUOTED = re.compile(r'"[^"]*"')
 _DECIMAL_COMMAS_BETWEEN_SPACES = re.compile(r"-?\d*((\.\d{3})*,\d+)?( +-?\d+(\.\d{3})*,\d+)+")
 _OPENS_QUOTE = re.compile(r'(?:^|[,;\t| ])"((?:[^"]|"")*)$')
 _CLOSES_QUOTE = re.compile(r'((?:[^"]|"")*)"(?:[,;\t| ]|$)')
+_ACCOUNTANTS_MINUS = re.compile(r"\([\d.,]+\)|[\d.,]+-")
 _MAY_BE_THOUSANDS = re.compile(r"-?[1-9]\d{0,2},\d{3}")
 # Python would read a lone j and 1_000 as numbers, and (5) may be an accountant's −5.
 _NO_NUMBER = re.compile(r"[ij]|.*_.*|\([^ij]*\)")
@@ -59,6 +60,8 @@ def why_no_number(cell: str) -> str:
     """The rest of a sentence that starts with a cell which should hold a number."""
     if is_grouped(cell):
         return "has thousands separators, but other numbers use that mark for decimals; write all in one way"
+    if _ACCOUNTANTS_MINUS.fullmatch(cell):
+        return "may be a negative number; write it with a minus sign in front"
     return "is not a finite number without units"
 
 

@@ -77,6 +77,7 @@ def test_two_high_sides_load_with_a_warning(csv):
         "x;y\n1.667,4;20,5\n2.000;1.234.567\n",
         "x\ty\n1,667.4\t20.5\n2,000\t1,234,567\n",
         "x;y\n1 667,4;20,5\n2\u202f000;1\u00a0234\u00a0567\n",
+        "x,y\n１６６７．４,20.5\n2000,1234567\n",
         "x;y\n1'667.4;20.5\n2'000;1'234'567\n",
         "x y\n1.667,4 20,5\n2.000,0 1.234.567,0\n",
         'name,x,y\n"Roof\nnorth, 2",1667.4,20.5\n"a ""b""\n\nc",2000,1234567\n',
@@ -120,3 +121,9 @@ def test_headers_of_gains(csv, header):
 def test_gains_in_two_units_are_refused(csv):
     with pytest.raises(InputError, match="different units"):
         Variables(csv("UE1,UE2\ndB,linear\n-100.5,1e-9\n"))
+
+
+@pytest.mark.parametrize(("cell", "message"), [("(100.5)", "minus sign"), ("100.5-", "minus sign"), ("-9 dB", "units")])
+def test_gains_of_which_none_is_a_plain_number(csv, cell, message):
+    with pytest.raises(InputError, match=f"line 2: .*{message}"):
+        Variables(csv(f"UE1,UE2\n{cell},{cell}\n"))

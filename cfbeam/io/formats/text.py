@@ -22,6 +22,7 @@ from cfbeam.io.table import (
 
 _ADVICE = "Give the labels as text, such as AP1 and UE1, or remove them"
 _UNITS = {"db", "dbm", "dbw", "dbi", "w", "mw", "linear", "lin"}
+_NUMBER_WITH_EXTRAS = re.compile(r"[-+(]?\d[\d.,]*(\)|-| ?dBm?)")
 _FAILED_NUMBER = re.compile(r"[-+.(]*\d|#|(n/?a|null|none|missing|[-?]+)$")  # 5 dB, #DIV/0!, n/a, --
 
 
@@ -134,6 +135,10 @@ def _split_header(rows: list[Row]) -> tuple[list[str], list[Row]]:
         if below and _is_header_of_numbers(row, below):
             return row.cells, below
         return header, rows[at:]
+    for row in rows:
+        for cell in row.cells:
+            if _NUMBER_WITH_EXTRAS.fullmatch(cell):
+                raise TableError(f"line {row.line}: {cell!r} {why_no_number(cell)}")
     raise TableError("it holds no numbers, and is no other kind of file that cfbeam reads, or it is truncated")
 
 
