@@ -117,7 +117,7 @@ def test_bad_checkpoints(tmp_path):
     for content, message in [
         (own_models.MyMR(), "not a checkpoint of plain weights"),
         (good["weights"], "not a cfbeam checkpoint"),
-        (good | {"cfbeam_format": 2}, "newer cfbeam"),
+        (good | {"cfbeam_format": 3}, "newer cfbeam"),
         (good | {"arguments": {"width": 3}}, "weights do not fit"),
         (good | {"model": "pathlib:Path"}, "no nn.Module class"),
     ]:
