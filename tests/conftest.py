@@ -14,6 +14,6 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers have a core each
 def run(tmp_path, monkeypatch):
     """`evaluate` in a new folder, without the figures, which take most of a small run's time."""
     monkeypatch.setattr(report, "_save", lambda *_: None)
-    monkeypatch.setattr(report, "se_figures", lambda *_: [])
+    monkeypatch.setattr(report, "se_drawings", lambda *_: [])
     monkeypatch.chdir(tmp_path)
     return evaluate

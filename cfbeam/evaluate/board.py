@@ -1,5 +1,6 @@
 """A run's TensorBoard. Each curve is a TensorBoard run, so that curves are overlaid."""
 
+import math
 import shutil
 import time
 from pathlib import Path
@@ -10,7 +11,8 @@ from torch.utils.tensorboard import SummaryWriter
 
 from cfbeam._commands.machine.board import add_hyperparameters
 from cfbeam._commands.options.common import SIZES
-from cfbeam.evaluate.intervals import mean_interval
+from cfbeam.evaluate.failures import Failures
+from cfbeam.evaluate.intervals import Array, mean_interval
 from cfbeam.evaluate.paths import channel_names, curve_folders
 from cfbeam.evaluate.plan import Plan
 from cfbeam.evaluate.quantities import Shown, quantities_in
@@ -18,6 +20,9 @@ from cfbeam.evaluate.results import Results, sweeps
 from cfbeam.evaluate.store import Store
 from cfbeam.evaluate.study import Curve, Point, Study
 
+BOARD_OUTPUT = "tensorboard/"  # its name among the failures
+_MOST_BINS = 100
+_NARROWEST_HISTOGRAM = 1e-3  # bit/s/Hz
 _MOST_STEPS = 50  # of a running mean
 _FLUSH_SECONDS = 1.0
 
@@ -29,6 +34,7 @@ class Board:
         store: the numbers that it shows.
         steps: the numbers of setups after which a running mean is logged.
         logged: for each curve, how many setups its running mean has taken in.
+        failures: of all the run's outputs. They start here, since a board that fails must not stop the computation.
     """
 
     def __init__(self, folder: Path, plan: Plan, store: Store) -> None:
@@ -43,6 +49,7 @@ class Board:
         self.steps = np.unique(np.linspace(1, self.study.setups, _MOST_STEPS).round().astype(int))
         self.logged = np.zeros(len(self.study.curves), int)
         self.last_flush = 0.0
+        self.failures = Failures()
         shutil.rmtree(self.folder, ignore_errors=True)
         self.update()
 
@@ -51,7 +58,8 @@ class Board:
 
     def __exit__(self, *_: Any) -> None:
         for writer in self.writers.values():
-            writer.close()
+            with self.failures.noted(BOARD_OUTPUT):
+                writer.close()
 
     def writer(self, curve: Curve | None = None) -> SummaryWriter:
         """A curve's, or the one for figures and text."""
@@ -64,6 +72,12 @@ class Board:
 
     def update(self) -> None:
         """Log the means over the first n setups, with n as the step, as far as those setups are done."""
+        if BOARD_OUTPUT in self.failures.errors:
+            return
+        with self.failures.noted(BOARD_OUTPUT):
+            self._log_new_setups()
+
+    def _log_new_setups(self) -> None:
         first_missing = self.store.done.argmin(1)
         ready = np.where(self.store.done.all(1), self.study.setups, first_missing)
         for place in np.flatnonzero(ready > self.logged):
@@ -78,8 +92,11 @@ class Board:
         """Log what needs all the setups: the histograms and the sweeps."""
         for series, curve in zip(results.series, self.study.curves, strict=True):
             tag = self._tag(curve, "se_per_ue")
-            self.writer(curve).add_histogram(tag, series.se, global_step=len(series.se), bins="sqrt", max_bins=100)
-        self._log_sweeps(results)
+            with self.failures.noted(BOARD_OUTPUT):
+                edges: Any = _bin_edges(series.se)  # PyTorch takes edges too, but its annotation says str
+                self.writer(curve).add_histogram(tag, series.se, global_step=len(series.se), bins=edges)
+        with self.failures.noted(BOARD_OUTPUT):
+            self._log_sweeps(results)
 
     def _hyperparameters(self, curve: Curve) -> dict[str, Any]:
         """The run's options, with the curve's own value where they list several."""
@@ -116,6 +133,16 @@ class Board:
                 for quantity in quantities:
                     tag = f"{group.link}_{quantity.name}_vs_{swept}{group.suffix}/{channel}"
                     self.writer(curve).add_scalar(tag, quantity.estimate(series), series.value(swept))
+
+
+def _bin_edges(se: Array) -> Array:
+    """For √n equal bins. SEs that are all equal, or equal to rounding, get one narrow bin."""
+    low = se.min()
+    high = se.max()
+    if high - low < _NARROWEST_HISTOGRAM:
+        return np.array([low, max(high, low + _NARROWEST_HISTOGRAM)])
+    bins = min(math.ceil(math.sqrt(se.size)), _MOST_BINS)
+    return np.linspace(low, high, bins + 1)
 
 
 def _point_suffixes(study: Study) -> list[str]:

@@ -45,6 +45,9 @@ def evaluate(
         models: your own combiners and precoders by name, evaluated after the `schemes`.
         verbose: show the progress bar and print the table.
         options: the command's flags as keywords, such as `aps=[20, 40]` or `sweep={"ue_power": [0.01, 0.1]}`.
+
+    Raises:
+        OSError: if an output could not be written. The others are, and `load_results` gives the numbers.
     """
     parsed = EvaluationOptions.create(config, **options)
     schemes = tuple(dict.fromkeys((*parsed.schemes, *(models or {}))))
@@ -70,8 +73,10 @@ def _run(
             return None
         results = collect(plan.study, board.store)
         if verbose:
-            print(format_summary(results), "", *(f"Note: {note}" for note in results.notes), sep="\n", flush=True)
+            with board.failures.noted("the printed summary"):
+                print(format_summary(results), "", *(f"Note: {note}" for note in results.notes), sep="\n", flush=True)
         figures = write_report(plan, results, board)
+    board.failures.check(results.folder)  # only now, since closing the board can fail too
     if verbose:
         print(f"Tables and figures are in {results.folder}. For the plots: {how_to_open(results.folder, figures)}")
     return results

@@ -1,7 +1,8 @@
 """Figures fit for a paper, with one style per scheme. They use no global Matplotlib state."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -41,16 +42,22 @@ def se_figures(results: Results, throughput: bool = False) -> Iterator[tuple[str
         results: what to draw.
         throughput: whether to draw the CDFs of the throughput too.
     """
+    for name, draw in se_drawings(results, throughput):
+        yield name, draw()
+
+
+def se_drawings(results: Results, throughput: bool = False) -> Iterator[tuple[str, Callable[[], Figure]]]:
+    """As `se_figures`, with a function that draws each figure, so that one can fail alone."""
     for quantity in quantities_in(Shown.PLOTS, results.series):
         for swept, group in sweeps(results):
             if quantity in quantities_in(Shown.PLOTS, group.series):  # one link may lack it
-                yield f"{group.link}_{quantity.name}_vs_{swept}{group.suffix}", _sweep(group, swept, quantity)
+                yield f"{group.link}_{quantity.name}_vs_{swept}{group.suffix}", partial(_sweep, group, swept, quantity)
     for group in groups(results, results.swept):
         if throughput:
-            yield f"{group.link}_throughput_cdf{group.suffix}", _cdf(group, throughput=True)
+            yield f"{group.link}_throughput_cdf{group.suffix}", partial(_cdf, group, throughput=True)
         if not results.swept:
-            yield f"{group.link}_mean_se", _bars(group)
-        yield f"{group.link}_cdf{group.suffix}", _cdf(group)
+            yield f"{group.link}_mean_se", partial(_bars, group)
+        yield f"{group.link}_cdf{group.suffix}", partial(_cdf, group)
 
 
 def network_map(setup: Setup) -> Figure:
@@ -117,6 +124,11 @@ class _Panels:
     def look(self, series: Series) -> dict[str, Any]:
         return self._looks[series.label]
 
+    def include(self, x: float, y: float) -> None:
+        """Scale the axes as if this point were drawn too. With the origin, a flat curve stays clear of the frame."""
+        self.first.update_datalim([(x, y)])
+        self.first.autoscale_view()
+
 
 def _lay_out(figure: Figure, handles: Sequence[Any], labels: Sequence[str], width: float, height: float) -> None:
     """Size the figure, and add as many rows of legend below as the labels need."""
@@ -143,6 +155,7 @@ def _sweep(group: Group, swept: str, quantity: Quantity) -> Figure:
         look = panels.look(line[0])
         panel.plot(values, estimate, **look)
         panel.fill_between(values, low, high, color=look["color"], alpha=0.12, linewidth=0)
+    panels.include(values[0], 0)
     _set_ticks(panels.first, swept, values)
     panels.first.set_ylim(bottom=0)
     return panels.figure
@@ -187,5 +200,6 @@ def _cdf(group: Group, throughput: bool = False) -> Figure:
         start = stride * (number % _CDF_MARKERS + 1) // (_CDF_MARKERS + 1)
         look = panels.look(series)
         panels.panel(series).plot(values, levels, drawstyle="steps-post", markevery=(start, stride), **look)
+    panels.include(0, 0)
     panels.first.set(ylim=(0, 1), xlim=(0, None))
     return panels.figure

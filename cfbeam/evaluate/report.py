@@ -10,15 +10,16 @@ from torch.utils.tensorboard import SummaryWriter
 
 from cfbeam._commands.assembly.modules import Choice
 from cfbeam._commands.assembly.networks import Drop
-from cfbeam.evaluate.board import Board
-from cfbeam.evaluate.figures import as_card, network_map, se_figures
+from cfbeam.evaluate.board import BOARD_OUTPUT, Board
+from cfbeam.evaluate.failures import Failures
+from cfbeam.evaluate.figures import as_card, network_map, se_drawings
 from cfbeam.evaluate.paths import channel_names
 from cfbeam.evaluate.plan import Plan
 from cfbeam.evaluate.results import Results
 from cfbeam.evaluate.study import Point
 from cfbeam.evaluate.styles import STYLE
 from cfbeam.evaluate.summary import format_latex, format_summary
-from cfbeam.evaluate.tables import write_tables
+from cfbeam.evaluate.tables import TABLES
 from cfbeam.io.export import save_setups
 from cfbeam.io.files import atomic_file, write_text
 
@@ -26,38 +27,54 @@ _PINNED_FIGURES = 4
 
 
 def write_report(plan: Plan, results: Results, board: Board) -> list[str]:
-    """Write the tables, the figures and the rest of the board. Returns the tags of the figures to lead with."""
-    write_tables(results)
-    write_text(results.folder / "summary.tex", format_latex(results))
-    tags = _write_figures(plan, results, board.writer())
-    _log_texts(plan, results, board.writer())
+    """Write the tables, the figures and the rest of the board. What fails is noted in `board.failures`.
+
+    Returns:
+        The tags of the figures to lead with.
+    """
+    failures = board.failures
+    for name, write in TABLES.items():
+        with failures.noted(name):
+            write(results.folder / name, results)
+    with failures.noted("summary.tex"):
+        write_text(results.folder / "summary.tex", format_latex(results))
+    tags = []
+    with failures.noted("figures/"):
+        tags = _write_figures(plan, results, board)
+    with failures.noted(BOARD_OUTPUT):
+        _log_texts(plan, results, board.writer())
     board.finish(results)
     if plan.options.export_mat:
-        _export_setups(plan, results.folder / "mat")
+        with failures.noted("mat/"):
+            _export_setups(plan, results.folder / "mat", failures)
     return tags[:_PINNED_FIGURES]
 
 
-def _write_figures(plan: Plan, results: Results, writer: SummaryWriter) -> list[str]:
+def _write_figures(plan: Plan, results: Results, board: Board) -> list[str]:
     """Returns the TensorBoard tags of the SE figures."""
     folder = results.folder / "figures"
     networks = plan.networks
     tags = []
     with matplotlib.rc_context(STYLE):
-        for name, figure in se_figures(results, plan.study.shared_time):
-            tags.append(_save(figure, folder, name, writer))
-        setup = Drop(networks, networks.points[-1], 0, plan.stream).unassigned(networks.channels[0])
-        _save(network_map(setup), folder, "network", writer)
+        for name, draw in se_drawings(results, plan.study.shared_time):
+            with board.failures.noted(f"figures/{name}"):
+                tags.append(_save(draw(), folder, name, board))
+        with board.failures.noted("figures/network"):
+            setup = Drop(networks, networks.points[-1], 0, plan.stream).unassigned(networks.channels[0])
+            _save(network_map(setup), folder, "network", board)
     return tags
 
 
-def _save(figure: Figure, folder: Path, name: str, writer: SummaryWriter) -> str:
+def _save(figure: Figure, folder: Path, name: str, board: Board) -> str:
     """Save a figure as PNG and PDF and in TensorBoard. Returns its tag there."""
-    folder.mkdir(exist_ok=True)
-    for extension in ("png", "pdf"):
-        with atomic_file(folder / f"{name}.{extension}") as file:
-            figure.savefig(file, format=extension, dpi=200)
     tag = f"figures/{name}"
-    writer.add_image(tag, as_card(figure), dataformats="HWC")
+    for extension in ("png", "pdf"):
+        with board.failures.noted(f"{tag}.{extension}"):
+            folder.mkdir(exist_ok=True)
+            with atomic_file(folder / f"{name}.{extension}") as file:
+                figure.savefig(file, format=extension, dpi=200)
+    with board.failures.noted(BOARD_OUTPUT):
+        board.writer().add_image(tag, as_card(figure), dataformats="HWC")
     return tag
 
 
@@ -73,7 +90,7 @@ def _log_texts(plan: Plan, results: Results, writer: SummaryWriter) -> None:
 
 
 @torch.no_grad()
-def _export_setups(plan: Plan, folder: Path) -> None:
+def _export_setups(plan: Plan, folder: Path, failures: Failures) -> None:
     """With the pilots and clusters of the first link and the first of each rule."""
     folder.mkdir(exist_ok=True)
     options = plan.options
@@ -87,8 +104,10 @@ def _export_setups(plan: Plan, folder: Path) -> None:
         for index in range(plan.setups):
             drop = Drop(networks, scenario, index, plan.stream)
             for name in networks.channels:
-                setup = drop.channel(name).restrict(drop.setup(name, pilot_rule, cluster_rule, options.link[0]))
-                save_setups(setup.normalized(), folder / f"{_point_name(point)}_{in_file_names[name]}_setup{index}.mat")
+                file = f"{_point_name(point)}_{in_file_names[name]}_setup{index}.mat"
+                with failures.noted(f"mat/{file}"):
+                    setup = drop.channel(name).restrict(drop.setup(name, pilot_rule, cluster_rule, options.link[0]))
+                    save_setups(setup.normalized(), folder / file)
 
 
 def _point_name(point: Point) -> str:

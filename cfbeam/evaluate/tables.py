@@ -22,9 +22,23 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 def write_tables(results: Results) -> None:
     """Write `results.csv`, `summary.csv` and `results.mat` into the run's folder."""
-    _write_csv(results.folder / "results.csv", _ue_rows(results))
-    _write_csv(results.folder / "summary.csv", map(_summary_row, results.series))
-    _write_mat(results.folder / "results.mat", [_struct(series) for series in results.series])
+    for name, write in TABLES.items():
+        write(results.folder / name, results)
+
+
+def _write_ues(path: Path, results: Results) -> None:
+    _write_csv(path, _ue_rows(results))
+
+
+def _write_summary(path: Path, results: Results) -> None:
+    _write_csv(path, map(_summary_row, results.series))
+
+
+def _write_structs(path: Path, results: Results) -> None:
+    _write_mat(path, [_struct(series) for series in results.series])
+
+
+TABLES = {"results.csv": _write_ues, "summary.csv": _write_summary, "results.mat": _write_structs}
 
 
 def _ue_rows(results: Results) -> Iterator[Row]:
