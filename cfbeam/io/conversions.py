@@ -42,7 +42,11 @@ def _one_antenna(x: Tensor, axis: int, ue_antenna: int | None) -> Tensor:
 
 
 def from_sionna_rt(cfr: Any, *, aps: str, ue_antenna: int | None = None) -> Tensor:
-    """Channel samples for `SampledChannel` from Sionna RT's `paths.cfr(..., normalize=False)`.
+    """Channel samples for `SampledChannel` from Sionna RT's frequency response.
+
+    Get it with `paths.cfr(frequencies, normalize_delays=False, normalize=False, out_type="numpy")`. By default Sionna
+    moves each link's first path to delay 0. That path then has one phase on all subcarriers, so it passes for a known
+    mean, and the SE comes out too high. `normalize=True` would remove the path loss.
 
     Either side gives the same samples, as a ray's gain is the same in both directions.
 
