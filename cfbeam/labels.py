@@ -23,15 +23,14 @@ from cfbeam.evaluate.plan import Plan
 from cfbeam.evaluate.sizing import check_disk
 from cfbeam.evaluate.worker import Worker
 from cfbeam.io.files import atomic_file
+from cfbeam.io.labelled import FORMAT, MARKER, SCENARIO_NUMBERS, UNSIGNED
 from cfbeam.network.scenario import SCENARIOS
 from cfbeam.network.setup import Setup
 
 __all__ = ["main", "write_labels"]
 
-FORMAT = 1
 _MAT_BYTES = 2**31
-# Powers hold no signs, so the optimisers must do without.
-_UNSIGNED = {"max-min": "max-min(signed=False)", "sum-se": "sum-se(signed=False)"}
+_MOST_STATISTICS_BYTES = 2**28  # R is 2N² times as large as the gains
 _DESCRIPTION = """Write the gains, pilots, optimal powers and SEs of drawn setups to .npz or .mat.
 
 examples:
@@ -69,7 +68,7 @@ def _plan(options: LabelOptions) -> Plan:
         policies["uplink_power"] = options.uplink_power or ("max-min",)
     if "downlink" in options.link:
         asked = options.downlink_power or ("max-min",)
-        policies["downlink_power"] = tuple(_UNSIGNED.get(name, name) for name in asked)
+        policies["downlink_power"] = tuple(UNSIGNED.get(name, name) for name in asked)
     plan = Plan(replace(options, **policies), {}, stream="labels")
     if len(plan.study.curves) != len({curve.link for curve in plan.study.curves}):
         raise InputError(
@@ -79,8 +78,32 @@ def _plan(options: LabelOptions) -> Plan:
     return plan
 
 
-def _network_labels(setup: Setup) -> dict[str, Tensor | None]:
+def _gains_suffice(plan: Plan) -> bool:
+    """Whether the channels are Rayleigh with R = βI."""
+    point = plan.networks.points[0]
+    file = plan.networks.file
+    if file:
+        return file.kind == "gain"
+    correlated = point.spatial_correlation and point.arrays[1] > 1
+    return not correlated and not point.line_of_sight
+
+
+def _statistics_bytes(plan: Plan) -> float:
+    """The size of `R` and `los`. It is 0 if they are not stored: needless, too large, or not the whole channel."""
+    file = plan.networks.file
+    if _gains_suffice(plan) or (file and file.kind != "R"):
+        return 0
+    point = plan.networks.points[0]
+    aps, antennas = point.arrays
+    size = 16.0 * plan.setups * aps * point.ues * antennas * (antennas + 1)
+    return size if size <= _MOST_STATISTICS_BYTES else 0
+
+
+def _network_labels(setup: Setup, with_statistics: bool) -> dict[str, Tensor | None]:
     return {
+        "R": setup.R if with_statistics else None,
+        "los": setup.los if with_statistics else None,
+        "pilot_power": setup.pilot_power,
         "gain": setup.gain,
         "serving": setup.served,
         "ap_positions": setup.ap_positions,
@@ -94,6 +117,7 @@ def _network_labels(setup: Setup) -> dict[str, Tensor | None]:
 def _batches(plan: Plan, jobs: list[Job]) -> Iterator[tuple[int, dict[str, Any]]]:
     """The index of a setup, and the labels of a batch that starts there."""
     worker = Worker(plan, plan.hardware.device)
+    with_statistics = _statistics_bytes(plan) > 0
     for job in jobs:
         first_setup: dict[int | None, Setup] = {}
         for curve, rows, setup, outcome, _ in worker.outcomes(job):
@@ -103,7 +127,7 @@ def _batches(plan: Plan, jobs: list[Job]) -> Iterator[tuple[int, dict[str, Any]]
             }
             first = first_setup.setdefault(rows.start, setup)
             if setup is first:
-                labels |= _network_labels(setup)
+                labels |= _network_labels(setup, with_statistics)
             arrays = {name: tensor.numpy(force=True) for name, tensor in labels.items() if tensor is not None}
             if not setup.batch_shape:
                 arrays = {name: array[None] for name, array in arrays.items()}
@@ -127,13 +151,23 @@ def _gather(plan: Plan, scratch: Path, verbose: bool) -> dict[str, Any]:
 def _scalars(plan: Plan) -> dict[str, Any]:
     point = plan.networks.points[0]
     file = plan.networks.file
-    return {
-        "cfbeam_labels_format": FORMAT,
+    scalars = {
+        MARKER: FORMAT,
         "noise_power": file.noise_power if file and file.noise_power else point.noise_power,
         "tau_p": point.pilots,
         "tau_c": point.tau_c,
         "antennas": point.arrays[1],
+        "scenario": SCENARIO_NUMBERS.index(plan.options.scenario),
+        "bandwidth": point.bandwidth,
+        "link_share": point.link_share,
+        "holds_setups": int(_gains_suffice(plan) or _statistics_bytes(plan) > 0),
     }
+    prelog = plan.options.prelog
+    if prelog is None and file:
+        prelog = file.prelog
+    if prelog is not None:
+        scalars["prelog"] = prelog
+    return scalars
 
 
 def _check_room(plan: Plan, out: Path, matlab: bool) -> None:
@@ -143,7 +177,7 @@ def _check_room(plan: Plan, out: Path, matlab: bool) -> None:
         raise InputError(
             f"the gains take {table / 2**30:.1f} GiB, and a .mat variable at most 2; write .npz or several files"
         )
-    check_disk(out, 5 * table, f"{plan.setups:,} setups' labels")
+    check_disk(out, 5 * table + 2 * _statistics_bytes(plan), f"{plan.setups:,} setups' labels")
 
 
 @torch.no_grad()

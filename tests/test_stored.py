@@ -99,7 +99,8 @@ def test_a_half_done_training_of_format_2_ends_where_the_release_did(tmp_path):
 def test_labels_keep_their_arrays_and_values(tmp_path, name, load):
     released = dict(load(SECOND_RELEASE / name))
     today = dict(load(write_labels(tmp_path / name, aps=4, ues=3, pilots=2, setups=2, accelerator="cpu")))
-    assert released["cfbeam_labels_format"] == 1
+    assert released.pop("cfbeam_labels_format") == 1
+    assert today["cfbeam_labels_format"] == 2
     for key, array in released.items():
         if not key.startswith("__"):  # a .mat file's header
             np.testing.assert_allclose(today[key], array, rtol=1e-3, err_msg=key, strict=True)

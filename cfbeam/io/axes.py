@@ -30,22 +30,28 @@ def joined(real: Values, imaginary: Values) -> Values:
     if real.shape != imaginary.shape or np.iscomplexobj(real) or np.iscomplexobj(imaginary):
         found = f"{real.dtype} {list(real.shape)} and {imaginary.dtype} {list(imaginary.shape)}"
         raise VariableFault(f"must be real and imaginary parts of one shape, not {found}")
-    return real + 1j * imaginary
+    with np.errstate(invalid="ignore"):  # an infinite part is reported later, with its place
+        return real + 1j * imaginary
 
 
 def arranged(array: Values, quantity: str, source: Source, sizes: Sizes, matlab: bool) -> Values:
     """The array with a setup axis of full length or 1, then the quantity's axes. New lengths are added to `sizes`."""
     wanted = axes_of(quantity, source.unit)
-    shared = _shared_by_all_setups(array, quantity, wanted, sizes)
+    if not wanted and array.size == sizes["setup"]:  # they must agree, but only in the setups that are used
+        return array.reshape(-1)
+    shared = _shared_by_all_setups(array, quantity, source, sizes)
     if shared is not None:
         return shared
 
     as_read = f"has shape {list(array.shape)}: read as {','.join(source.axes)}"
     array, axes = _named(array, source, len(wanted), matlab)
     array, axes = _split_merged_axes(array, axes, sizes)
-    if quantity == "snapshots" and "antenna" not in axes:
+    left_out = [name for name in wanted if name not in axes]
+    for name in left_out:
+        if sizes.get(name, 1) != 1:
+            raise VariableFault(f"{as_read}, it lacks the {name} axis, which has length {sizes[name]}")
         array = array[..., None]
-        axes.append("antenna")
+        axes.append(name)
     if "setup" not in axes:
         array = array[None]
         axes.insert(0, "setup")
@@ -73,17 +79,19 @@ def reordered(array: Values, axes: list[str], order: tuple[str, ...]) -> Values:
     return array.transpose(positions)
 
 
-def _shared_by_all_setups(array: Values, quantity: str, wanted: tuple[str, ...], sizes: Sizes) -> Values | None:
+def _shared_by_all_setups(array: Values, quantity: str, source: Source, sizes: Sizes) -> Values | None:
     """One number or one vector for all setups, whatever axes were declared. None if the array is neither."""
+    wanted = axes_of(quantity, source.unit)
     if not wanted or quantity == "ap_power":
-        if (array == array.flat[0]).all():
+        if array.size == 1 or (array == array.flat[0]).all():
             return array.flat[:1]
         if not wanted:
             raise VariableFault("must be one number for all setups")
     if quantity in ("power", "pilot_power") and array.size == 1:
         return np.full((1, sizes["ue"]), array.flat[0])
     is_row_or_column = array.size == max(array.shape, default=1)
-    if len(wanted) == 1 and is_row_or_column and array.size == sizes[wanted[0]]:
+    is_per_setup = source.axes == ("setup",)
+    if len(wanted) == 1 and not is_per_setup and is_row_or_column and array.size == sizes[wanted[0]]:
         return array.reshape(1, -1)
     return None
 
@@ -100,6 +108,9 @@ def _named(array: Values, source: Source, own_axes: int, matlab: bool) -> tuple[
     if any_setups and array.ndim >= own_axes:
         array = array.reshape(-1, *array.shape[-own_axes:])
         axes[0] = "setup"
+    surplus = array.ndim - len(axes)
+    if surplus > 0 and array.shape.count(1) == surplus:  # with more such axes, it is unclear which are unnamed
+        array = array.squeeze()
     if array.ndim != len(axes) or ANY_SETUPS in axes:
         raise VariableFault(f"has shape {list(shape)}, which does not fit the axes {','.join(source.axes)}")
     return array, axes

@@ -71,6 +71,7 @@ class FileSetups(Dataset[Setup]):
         path: a file that `load_setups` reads.
         mapping: entries of the form `quantity=variable:axes:unit`, as for `load_setups`.
         scenario: the name of the scenario that supplies what the file lacks.
+        skip_invalid: as for `load_setups`.
         **overrides: parameters of that scenario.
 
     Examples:
@@ -85,9 +86,16 @@ class FileSetups(Dataset[Setup]):
     """
 
     def __init__(
-        self, path: str | Path, mapping: Sequence[str] = (), scenario: str = "paper", **overrides: Any
+        self,
+        path: str | Path,
+        mapping: Sequence[str] = (),
+        scenario: str = "paper",
+        *,
+        skip_invalid: bool = False,
+        **overrides: Any,
     ) -> None:
-        self.file = SetupFile(path, mapping, overrides.get("antennas"))
+        self.file = SetupFile(path, mapping, overrides.get("antennas"), skip_invalid=skip_invalid)
+        self.file.warn_of_left_out()
         self.scenario = self.file.scenario(scenario, **overrides)
         self.file.check(self.scenario)
 

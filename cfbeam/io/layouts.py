@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cfbeam.errors import InputError
+from cfbeam.io.labelled import MARKER, labels_layout
 from cfbeam.io.mapping import ANY_SETUPS, CHANNEL_QUANTITIES, QUANTITIES, Source, parse
 from cfbeam.io.variables import Variables
 
@@ -75,6 +76,8 @@ def _allowing_cells(variables: Variables, source: Source) -> Source:
 
 
 def _recognize(variables: Variables, given: Layout) -> Layout:
+    if MARKER in variables:
+        return labels_layout(variables)
     if "cfbeam_format" in variables:
         version = variables["cfbeam_format"].flat[0]
         if version != FORMAT:

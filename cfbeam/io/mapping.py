@@ -8,6 +8,7 @@ from cfbeam.errors import InputError, check_choice
 ANY_SETUPS = "..."  # in place of an axis's name: any number of setup axes
 CHANNEL_QUANTITIES = ("R", "gain", "h", "snapshots")
 COMPLEX = ("R", "los", "h", "snapshots")
+LOSS_DB = "loss-db"
 _LINEAR = ("linear", "linear/noise-w", "linear/noise-mw")
 _WATTS = ("w", "mw", "dbm")
 
@@ -30,7 +31,7 @@ class Quantity(NamedTuple):
 
 QUANTITIES = {
     "R": Quantity(("ap", "ue", "antenna", "antenna"), _LINEAR),
-    "gain": Quantity(("ap", "ue"), (*_LINEAR, "db", "db/noise-w", "db/noise-mw")),
+    "gain": Quantity(("ap", "ue"), (*_LINEAR, "db", "db/noise-w", "db/noise-mw", LOSS_DB)),
     "h": Quantity(("block", "ap", "ue", "antenna"), _LINEAR),
     "snapshots": Quantity(("ap", "ue", "antenna"), _LINEAR),
     "los": Quantity(("ap", "ue", "antenna"), _LINEAR),
@@ -104,25 +105,20 @@ def _quantity_named(name: str) -> str:
     return quantity
 
 
-def _optional_axes(quantity: str) -> set[str]:
-    """The axes that a variable may have or lack."""
-    optional = {"setup"}
-    if quantity in COMPLEX:
-        optional.add("part")  # real and imaginary
-    if quantity == "snapshots":
-        optional.add("antenna")
-    return optional
-
-
 def _checked_axes(entry: str, listed: str | None, quantity: str, unit: str) -> tuple[str, ...]:
-    """The variable's axes in the file's order. A single axis need not be listed."""
+    """The variable's axes in the file's order. A single axis need not be listed, nor one of length 1."""
     needed = axes_of(quantity, unit)
     if listed is None and len(needed) < 2:
         return needed
     axes = tuple((listed or "").replace(" ", "").split(","))
     named = "*".join(axes).split("*")
-    optional = _optional_axes(quantity)
-    required = [name for name in needed if name not in optional]
-    if sorted(named) != sorted([*required, *optional.intersection(named)]):
-        raise InputError(f"mapping {entry!r} must list the axes {','.join(needed)} (and setup) in the file's order")
+    possible = [*needed, "setup"]
+    if quantity in COMPLEX:
+        possible.append("part")  # real and imaginary
+    expected = [name for name in possible if name in named or name == "xy"]
+    if sorted(named) != sorted(expected):
+        raise InputError(
+            f"mapping {entry!r} must list the axes {','.join(needed)} (and setup) in the file's order; "
+            "those of length 1 may be left out"
+        )
     return axes

@@ -1,24 +1,68 @@
 """A file's variables as arrays `[setup, ...]` in cfbeam's axis order and units."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
 import numpy as np
 
 from cfbeam.errors import InputError
 from cfbeam.io.axes import Sizes, arranged, joined, without_forced_axes
 from cfbeam.io.formats.tree import Values
+from cfbeam.io.gaps import Gaps, find_gaps
 from cfbeam.io.mapping import COMPLEX, QUANTITIES, Source, VariableFault
-from cfbeam.io.units import converted, is_decibels
+from cfbeam.io.units import converted
 from cfbeam.io.variables import Variables
 
 _COMPLEX_UNITS = ("sequences", "complex-m")
 
 
-def read_quantities(
-    variables: Variables, sources: dict[str, Source], antennas: int | None = None
-) -> tuple[dict[str, Values], Sizes]:
-    """Each quantity, with a setup axis of full length or 1, and the length of every named axis.
+class Contents(NamedTuple):
+    """What was read from a file.
 
-    `antennas` serves a channel whose APs and antennas share one axis.
+    Attributes:
+        arrays: each quantity, with a setup axis of full length or 1.
+        sizes: the length of every named axis in the file.
+        gaps: the faults of the file's setups, including those that were left out.
+        kept: the place in the file of each setup in `arrays`.
     """
+
+    arrays: dict[str, Values]
+    sizes: Sizes
+    gaps: Gaps
+    kept: Values
+
+
+def read_quantities(
+    variables: Variables, sources: dict[str, Source], antennas: int | None = None, skip_invalid: bool = False
+) -> Contents:
+    """Read every source. `antennas` serves a channel whose APs and antennas share one axis."""
+    arrays, sizes = _in_file_units(variables, sources, antennas)
+    gaps = find_gaps(arrays, sources)
+    kept = np.arange(sizes["setup"])
+    if gaps and skip_invalid:
+        kept = kept[~gaps.setups]
+        arrays = {quantity: array[kept] if len(array) > 1 else array for quantity, array in arrays.items()}
+    if not len(kept) or (gaps.not_finite and not skip_invalid):
+        raise InputError(f"{variables.path}: {gaps.refusal()}")
+    for quantity, array in arrays.items():
+        source = sources[quantity]
+        with _naming(variables, source):
+            arrays[quantity] = converted(_without_repeats(array, quantity), quantity, source.unit)
+    return Contents(arrays, sizes, gaps, kept)
+
+
+@contextmanager
+def _naming(variables: Variables, source: Source) -> Iterator[None]:
+    try:
+        yield
+    except VariableFault as fault:
+        raise InputError(f"{variables.path}: {source.variable} {fault}") from None
+
+
+def _in_file_units(
+    variables: Variables, sources: dict[str, Source], antennas: int | None
+) -> tuple[dict[str, Values], Sizes]:
     sizes = {"part": 2}
     if antennas and "R" not in sources and any(map(_merges_antennas, sources.values())):
         sizes["antenna"] = antennas
@@ -27,15 +71,21 @@ def read_quantities(
         if quantity not in sources:
             continue
         source = sources[quantity]
-        try:
+        with _naming(variables, source):
             array = _as_stored(variables, quantity, source)
             array = arranged(array, quantity, source, sizes, variables.matlab)
-            if source.conjugate:
-                array = array.conj()
-            arrays[quantity] = converted(array, quantity, source.unit)
-        except VariableFault as fault:
-            raise InputError(f"{variables.path}: {source.variable} {fault}") from None
+        arrays[quantity] = array.conj() if source.conjugate else array
     return arrays, sizes
+
+
+def _without_repeats(array: Values, quantity: str) -> Values:
+    """One number for a scalar, and for a power limit that all APs share."""
+    is_scalar = not QUANTITIES[quantity].axes
+    if (is_scalar or quantity == "ap_power") and (array == array.flat[0]).all():
+        return array.flat[:1]
+    if is_scalar:
+        raise VariableFault("must be one number for all setups")
+    return array
 
 
 def _merges_antennas(source: Source) -> bool:
@@ -43,7 +93,7 @@ def _merges_antennas(source: Source) -> bool:
 
 
 def _as_stored(variables: Variables, quantity: str, source: Source) -> Values:
-    """The source's finite values, in the file's axes and unit."""
+    """The source's values, in the file's axes and unit."""
     parts = source.variable.split("+")
     if quantity in COMPLEX and source.variable not in variables and len(parts) == 2:
         real = _as_stored(variables, quantity, source._replace(variable=parts[0].strip()))
@@ -51,13 +101,12 @@ def _as_stored(variables: Variables, quantity: str, source: Source) -> Values:
         return joined(real, imaginary)
 
     array = _number_or_variable(variables, source)
-    _check_finite(array, source.unit)
     may_be_complex = quantity in COMPLEX or source.unit in _COMPLEX_UNITS
     if may_be_complex or not np.iscomplexobj(array):
         return array
-    if array.imag.any():
+    if array.imag[np.isfinite(array)].any():
         raise VariableFault(f"is complex, but {quantity} must be real")
-    return array.real
+    return np.where(np.isfinite(array.imag), array.real, np.nan)
 
 
 def _number_or_variable(variables: Variables, source: Source) -> Values:
@@ -67,11 +116,3 @@ def _number_or_variable(variables: Variables, source: Source) -> Values:
         array = variables[source.variable]
     cell_axes = variables.entry(source.variable).cell_axes
     return without_forced_axes(array, cell_axes, source, variables.matlab)
-
-
-def _check_finite(array: Values, unit: str) -> None:
-    valid = np.isfinite(array)
-    if is_decibels(unit) and array.dtype.kind == "f":
-        valid = valid | np.isneginf(array)  # a gain of 0
-    if not valid.all():
-        raise VariableFault("contains NaN or infinity")

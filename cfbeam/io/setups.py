@@ -1,5 +1,6 @@
 """Setups from users' files."""
 
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,9 @@ from torch import Tensor
 from cfbeam._numerics.random import streams
 from cfbeam.channels.sampled import SampledChannel
 from cfbeam.errors import InputError
+from cfbeam.io.labelled import MARKER, origin_of
 from cfbeam.io.layouts import resolve
+from cfbeam.io.levels import Levels
 from cfbeam.io.mapping import CHANNEL_QUANTITIES
 from cfbeam.io.quantities import read_quantities
 from cfbeam.io.variables import Variables
@@ -28,14 +31,18 @@ Index = int | Sequence[int]  # one setup, or a batch
 class SetupFile:
     """A file's setups. The scenario supplies what the file lacks.
 
-    The arguments `path` and `mapping` are those of `load_setups`. `antennas` is N, for a file in which APs and antennas
-    share one axis.
+    The arguments `path`, `mapping` and `skip_invalid` are those of `load_setups`. `antennas` is N, for a file in which
+    APs and antennas share one axis.
 
     Attributes:
         sources: where each quantity is in the file.
         arrays: each quantity that the file has, `[setup or 1, ...]`.
         kind: the quantity that describes the channel: `R`, `gain`, `h` or `snapshots`.
-        count: how many setups there are.
+        count: how many setups there are, without those that were left out.
+        gaps: where the file has NaN, infinity or a UE without any channel.
+        left_out: how many setups were left out for that.
+        origin: how the file was made, if it holds labels.
+        doubt: a warning about the gains' level, if there is one.
         samples: the number of channel samples per setup, or None if the file holds statistics.
         line_of_sight: whether any link has a LoS path.
         noise_power: in watts, if the file states it or its unit implies it.
@@ -43,24 +50,30 @@ class SetupFile:
         fixed: the scenario parameters that the file decides.
     """
 
-    def __init__(self, path: str | Path, mapping: Sequence[str] = (), antennas: int | None = None) -> None:
+    def __init__(
+        self, path: str | Path, mapping: Sequence[str] = (), antennas: int | None = None, *, skip_invalid: bool = False
+    ) -> None:
         self.path = Path(path)
         variables = Variables(self.path)
         entries = [mapping] if isinstance(mapping, str) else mapping
         self.sources = resolve(variables, entries)
-        self.arrays, sizes = read_quantities(variables, self.sources, antennas)
+        self.origin = origin_of(variables, entries)
+        self.arrays, sizes, self.gaps, self._places = read_quantities(variables, self.sources, antennas, skip_invalid)
         self.kind = next(name for name in CHANNEL_QUANTITIES if name in self.arrays)
         self.count = len(self.arrays[self.kind])
+        self.left_out = sizes["setup"] - self.count
         self.samples = sizes.get("block")
         self.line_of_sight = "los" in self.arrays and bool(self.arrays["los"].any())
 
         scalars = {name: array[0].item() for name, array in self.arrays.items() if array.ndim == 1}
         self.noise_power = self._noise_power(scalars.get("noise_power"))
+        is_own = "cfbeam_format" in variables or MARKER in variables
+        self.doubt = self._check_levels(trusted=is_own and self.sources[self.kind].unit == "linear")
         self.prelog = scalars.get("prelog", 1.0 if self.kind == "snapshots" else None)
         known = {
             "aps": sizes["ap"],
             "ues": sizes["ue"],
-            "antennas": sizes.get("antenna"),
+            "antennas": self.origin.antennas if self.origin else sizes.get("antenna"),
             "pilots": scalars.get("tau_p", sizes.get("symbol")),
             "tau_c": scalars.get("tau_c"),
             "ap_power": scalars.get("ap_power"),
@@ -78,31 +91,39 @@ class SetupFile:
         _, _, divisor = unit.partition("/")
         implied = _IMPLIED_NOISE.get(divisor)
         if stated is None:
-            self._check_gains_are_plausible(divided_by_noise=implied is not None)
             return implied
         if implied is not None:
             raise self._error(self.kind, "is divided by the noise already, so leave noise_power out of the mapping")
         return stated
 
-    def _check_gains_are_plausible(self, divided_by_noise: bool) -> None:
-        """Raise if the first setup's gains cannot be in the unit that they are said to be in."""
-        gains = np.abs(self.arrays[self.kind][0]).astype(float)
-        if self.kind in ("h", "snapshots"):  # amplitudes
-            gains = gains**2
-        if not gains.any():
-            return
-        typical = np.median(gains[gains > 0])
-        advice = f"Give the unit and the noise with --map {self.kind}=VARIABLE:AXES:UNIT noise_power=VALUE:w"
-        if not divided_by_noise and typical > 1e-4:
-            raise self._error(
-                self.kind, f"is near {typical:.0e}, too large for path gains, and no noise_power is given. {advice}"
-            )
-        if divided_by_noise and typical < 1e-8 and gains.max() < 1e-3:
-            raise self._error(self.kind, f"is near {typical:.0e}, too small for gains divided by the noise. {advice}")
+    def _check_levels(self, trusted: bool) -> str | None:
+        """Raise if gains or powers cannot be in their units, and return a warning if they are only unlikely to be.
+
+        Files that cfbeam wrote are `trusted`: their units are certain, whatever their levels.
+        """
+        levels = Levels(self.arrays, self.sources, self.kind)
+        try:
+            if "noise_power" not in self.arrays:
+                levels.check_without_noise(divided_by_noise=self.noise_power is not None)
+            if not trusted:
+                levels.check_beside(self.noise_power)
+        except InputError as error:
+            raise InputError(f"{self.path}: {error}") from None
+        return levels.doubt(self.noise_power)
+
+    def left_out_note(self) -> str:
+        """How many setups were left out, and why."""
+        total = self.count + self.left_out
+        return f"left out {self.left_out:,} of the {total:,} setups in {self.path.name}, as {self.gaps}"
+
+    def warn_of_left_out(self) -> None:
+        """Tell the caller's caller, if any setups were left out."""
+        if self.left_out:
+            warnings.warn(self.left_out_note(), stacklevel=3)
 
     def scenario(self, name: str = "paper", **overrides: Any) -> Scenario:
         """The named scenario with the file's sizes. Without a stated τ_p, it is the number of pilots in use."""
-        defaults = {}
+        defaults: dict[str, Any] = dict(self.origin.parameters) if self.origin else {}
         if "pilots" in self.arrays:
             defaults["pilots"] = max(int(self.arrays["pilots"].max()) + 1, 1)
         try:
@@ -143,7 +164,7 @@ class SetupFile:
         except InputError as error:
             name, _, cause = str(error).partition(" ")  # a setup's messages start with the name of its field
             variable = self.sources[name].variable if name in self.sources else name
-            raise InputError(f"{self.path}: {variable} {cause} (setup {index})") from error
+            raise InputError(f"{self.path}: {variable} {cause} (setup {self._places[index]})") from error
 
     def _tensor(self, quantity: str, index: Index) -> Tensor:
         array = self.arrays[quantity]
@@ -231,11 +252,16 @@ def _without_rounding(R: Tensor) -> Tensor:
 
 
 def load_setups(
-    path: str | Path, mapping: Sequence[str] = (), scenario: str = "paper", **overrides: Any
+    path: str | Path,
+    mapping: Sequence[str] = (),
+    scenario: str = "paper",
+    *,
+    skip_invalid: bool = False,
+    **overrides: Any,
 ) -> list[Setup]:
     """Read and check every setup in a file of statistics, gains or channels.
 
-    cfbeam's own files and two known MATLAB workspaces load as they are, and any other file needs a `mapping`.
+    cfbeam's setups and labels and two known MATLAB workspaces load as they are. Any other file needs a `mapping`.
     `docs/data.md` lists the layouts, quantities, axes and units. A snapshot becomes a setup whose `los` is the channel
     and whose `R` is 0. Channel samples become a setup with their mean and covariance.
 
@@ -243,6 +269,8 @@ def load_setups(
         path: a NumPy, MATLAB, Octave, HDF5, PyTorch or CSV file.
         mapping: entries of the form `quantity=variable:axes:unit`, with the axes in the file's order.
         scenario: the name of the scenario that supplies what the file lacks, such as powers, noise and pilots.
+        skip_invalid: leave out the setups with NaN, infinity or a UE without any channel, as if the file held only
+            the others. A warning says how many.
         **overrides: parameters of that scenario. Those that the file decides are taken from the file.
 
     Returns:
@@ -261,7 +289,8 @@ def load_setups(
         >>> setup.aps, setup.ues, setup.antennas
         (3, 2, 4)
     """
-    file = SetupFile(path, mapping, overrides.get("antennas"))
+    file = SetupFile(path, mapping, overrides.get("antennas"), skip_invalid=skip_invalid)
+    file.warn_of_left_out()
     completed = file.scenario(scenario, **overrides)
     file.check(completed)
     return [file.setup(index, completed) for index in range(file.count)]

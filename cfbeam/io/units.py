@@ -3,14 +3,21 @@
 import numpy as np
 
 from cfbeam.io.formats.tree import Values
-from cfbeam.io.mapping import COMPLEX, VariableFault
+from cfbeam.io.mapping import COMPLEX, LOSS_DB, VariableFault
 
 _MOST_DB = 300
 _PER_MILLIWATT = ("mw", "dbm")
 
 
 def is_decibels(unit: str) -> bool:
-    return unit.startswith("db")
+    return unit.startswith("db") or unit == LOSS_DB
+
+
+def zero_in(unit: str) -> float:
+    """How a gain or a power of 0 is written in that unit."""
+    if unit == LOSS_DB:
+        return np.inf
+    return -np.inf if is_decibels(unit) else 0.0
 
 
 def converted(array: Values, quantity: str, unit: str) -> Values:
@@ -31,9 +38,14 @@ def converted(array: Values, quantity: str, unit: str) -> Values:
 def _linear(array: Values, quantity: str, unit: str) -> Values:
     """A gain, a power or a pre-log factor."""
     array = array.astype(float)
-    if is_decibels(unit):
+    if unit == LOSS_DB:
+        if array.min() < -_MOST_DB:
+            raise VariableFault(f"reaches {array.min():.3g}, so it cannot be a loss in dB")
+        array = 10 ** (-array / 10)
+    elif is_decibels(unit):
         if array.max() > _MOST_DB:
-            raise VariableFault(f"reaches {array.max():.3g}, so it cannot be in dB")
+            advice = f" as a gain. Check the sign: a loss needs the unit {LOSS_DB}" if quantity == "gain" else ""
+            raise VariableFault(f"reaches {array.max():.3g}, so it cannot be in dB{advice}")
         array = 10 ** (array / 10)
     if (array < 0).any():
         raise VariableFault(f"has negative values, which {quantity} cannot have in the unit {unit}. Is it in dB?")

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from cfbeam._commands.assembly.modules import Modules
-from cfbeam._commands.assembly.notes import position_notes, refuse_idle_parameters, supplied_note
+from cfbeam._commands.assembly.notes import file_notes, position_notes, refuse_idle_parameters
 from cfbeam._commands.catalog.fingerprint import source_fingerprint
 from cfbeam._commands.catalog.names import PAPER_CHANNELS, PATH_LOSSES, SHADOWINGS
 from cfbeam._commands.catalog.slots import scenario_part
@@ -27,6 +27,7 @@ from cfbeam.network.placement import Region, in_square, region_around
 from cfbeam.network.plain import checked_pilots, checked_serving
 from cfbeam.network.scenario import Layout, Scenario
 from cfbeam.network.setup import Setup
+from cfbeam.precoding.base import Precoder
 
 _POSITIONS = {"ap_positions": "aps", "ue_positions": "ues"}
 # The parameters that still act on a file's setups, each with the quantity that overrules it if the file has that.
@@ -64,11 +65,13 @@ class Networks:
         files = _given(options, ("setup_file", *_POSITIONS))
         if options.map and not options.setup_file:
             raise InputError("--map describes a --setup-file, and none is given")
+        if options.skip_invalid and not options.setup_file:
+            raise InputError("--skip-invalid is for a --setup-file, and none is given")
         if options.setup_file and (len(files) > 1 or options.path_loss or options.shadowing):
             raise InputError(
                 "--setup-file holds the gains, so give no position files, --path-loss or --shadowing with it"
             )
-        self.file = SetupFile(options.setup_file, options.map, *options.antennas[:1]) if options.setup_file else None
+        self.file = self._read_file()
         self.site = load_site(options.ap_positions, options.ue_positions, area=options.physics.get("area", 0.0))
         self.positions: dict[str, Any] = {}
         for name in _POSITIONS:
@@ -83,7 +86,7 @@ class Networks:
         if self.file:
             for point in self.points:
                 self.file.check(point)
-            self.notes = supplied_note(self.file, self.points[0], options)
+            self.notes = file_notes(self.file, self.points[0], options)
         else:
             refuse_idle_parameters(self.points[0], options)
             self.notes = position_notes(self.site, self.points[0], self.region(self.points[0]))
@@ -93,6 +96,20 @@ class Networks:
             is_users = ":" in getattr(options, name)
             if is_users:
                 self.hashes[name] = source_fingerprint(part)
+
+    def _read_file(self) -> SetupFile | None:
+        options = self.options
+        if not options.setup_file:
+            return None
+        antennas = options.antennas[0] if options.antennas else None
+        file = SetupFile(options.setup_file, options.map, antennas, skip_invalid=bool(options.skip_invalid))
+        if file.gaps and not file.left_out and self._has_built_in_precoder():  # they refuse a UE without a channel
+            raise InputError(f"{file.path}: {file.gaps.refusal()}")
+        return file
+
+    def _has_built_in_precoder(self) -> bool:
+        built_in = [module for key, module in self.modules.loaded.items() if key not in self.modules.written]
+        return any(isinstance(module, Precoder) for module in built_in)
 
     def points_of(self, options: Options) -> list[Scenario]:
         swept = _given(options, SIZES) | options.sweep

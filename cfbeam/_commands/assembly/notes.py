@@ -1,7 +1,12 @@
 """What a user is told about how their input was completed, and the parameters that could have no effect on it."""
 
+import numpy as np
+
 from cfbeam._commands.options.common import SIZES, Options
 from cfbeam.errors import InputError
+from cfbeam.io.formats.tree import Values
+from cfbeam.io.labelled import UNSIGNED, Origin
+from cfbeam.io.levels import link_gains
 from cfbeam.io.setups import SetupFile
 from cfbeam.io.site import Site
 from cfbeam.network.placement import Region
@@ -51,7 +56,50 @@ def position_notes(site: Site, point: Scenario, region: Region | None) -> list[s
     return notes
 
 
-def supplied_note(file: SetupFile, point: Scenario, options: Options) -> list[str]:
+def file_notes(file: SetupFile, point: Scenario, options: Options) -> list[str]:
+    """What was added to a file or left out of it, and what could make its SE misleading."""
+    notes = _supplied_note(file, point, options)
+    if file.left_out:
+        notes.append(file.left_out_note())
+    elif file.gaps:
+        notes.append(f"warning: {file.gaps}. Such a UE's SE is 0; --skip-invalid leaves those setups out")
+    if file.doubt:
+        notes.append(f"warning: {file.doubt}")
+    if file.samples:
+        notes += _mean_note(file.arrays["h"])
+    if file.origin:
+        notes += _labels_notes(file.origin, options)
+    return notes
+
+
+def _mean_note(h: Values) -> list[str]:
+    """For samples `[S, B, M, K, N]`."""
+    power = link_gains(h, "h")
+    in_mean = link_gains(h.mean(1, dtype=np.complex128), "los")
+    has_path = power > 0
+    if not has_path.any():
+        return []
+    share = (in_mean[has_path] / power[has_path]).mean()
+    return [
+        f"on an average link, {100 * share:.0f} % of the samples' power is in their mean. The mean counts as known "
+        "without pilots, so one that is not real makes the SE too high; Sionna RT's paths.cfr makes one unless it "
+        "gets normalize_delays=False"
+    ]
+
+
+def _labels_notes(origin: Origin, options: Options) -> list[str]:
+    notes = []
+    if origin.format == 1:
+        notes.append(
+            f"labels of format 1 hold gains and name no scenario or pre-log factor. They run under {options.scenario} "
+            "with R = βI, so labels of correlated or Rician channels get another SE than the stored one"
+        )
+    if set(options.downlink_power) & set(UNSIGNED.values()):
+        notes.append("the labels' downlink powers have no signs; for signed ones, write as in 'max-min(signed=True)'")
+    return notes
+
+
+def _supplied_note(file: SetupFile, point: Scenario, options: Options) -> list[str]:
     """What the scenario adds to a file without the user's having chosen it."""
     chosen = _chosen(options) | file.fixed.keys()
     estimated = file.kind != "snapshots"

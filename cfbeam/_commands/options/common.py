@@ -24,6 +24,7 @@ from cfbeam._commands.options.values import (
     whole,
 )
 from cfbeam.errors import InputError, check_choice
+from cfbeam.io.labelled import UNSIGNED, read_origin
 from cfbeam.io.settings import read_settings
 from cfbeam.moments.decoding import DECODINGS
 from cfbeam.network.scenario import SCENARIOS, Scenario
@@ -150,6 +151,9 @@ class Options:
         None, path, "your data", "setups, gains, samples or snapshots, in place of drawn ones"
     )
     map: tuple[str, ...] = option((), as_typed, "your data", "what its variables mean: quantity=variable:axes:unit")
+    skip_invalid: bool | None = option(
+        None, switch, "your data", "leave out its setups with NaN, infinity or a UE without any channel"
+    )
     ap_positions: Path | None = option(None, path, "your data", "a CSV in metres, or with latitude and longitude")
     ue_positions: Path | None = option(None, path, "your data", "the same for the UEs")
     seed: int = option(0, whole(0), "run", "one seed for everything")
@@ -172,8 +176,11 @@ class Options:
         values, sweep = cls._parsed(given)
         sweep = {name: x for name, x in stored[1].items() if name not in values} | sweep
         values = {name: x for name, x in stored[0].items() if name not in sweep} | values
-        if values.get("plain") is False:  # recorded like a run that never named it
-            del values["plain"]
+        for name in ("plain", "skip_invalid"):
+            if values.get(name) is False:  # recorded like a run that never named it
+                del values[name]
+        if "setup_file" in values:
+            values |= _as_labelled(values)
         physics = {name: values.pop(name) for name in _PHYSICS if name in values}
         if not SCENARIOS[values.get("scenario", cls.scenario)].get("gains_only"):  # there it depends on the scheme
             values.setdefault("decoding", ("lsfd",))
@@ -216,6 +223,18 @@ class Options:
         """A config that repeats the run."""
         values = {"format": FORMAT} | self.recorded()
         return yaml.safe_dump(values, sort_keys=False, default_flow_style=None, allow_unicode=True)
+
+
+def _as_labelled(values: dict[str, Any]) -> dict[str, Any]:
+    """The options that change if the setup file holds labels, so that a policy means what it meant for them."""
+    origin = read_origin(values["setup_file"], values.get("map", ()))
+    if origin is None:
+        return {}
+    changes = {"scenario": values.get("scenario", origin.scenario)}
+    policies = values.get("downlink_power", ())
+    if policies and not set(policies) & set(UNSIGNED.values()):  # whoever names an unsigned form tells the two apart
+        changes["downlink_power"] = tuple(UNSIGNED.get(name, name) for name in policies)
+    return changes
 
 
 def _plain(value: Any) -> Any:
