@@ -154,7 +154,9 @@ class Options:
     skip_invalid: bool | None = option(
         None, switch, "your data", "leave out its setups with NaN, infinity or a UE without any channel"
     )
-    ap_positions: Path | None = option(None, path, "your data", "a CSV in metres, or with latitude and longitude")
+    ap_positions: Path | None = option(
+        None, path, "your data", "a CSV or .xlsx of x, y and z, or of latitude and longitude"
+    )
     ue_positions: Path | None = option(None, path, "your data", "the same for the UEs")
     seed: int = option(0, whole(0), "run", "one seed for everything")
     dtype: str = option("complex64", one_of(("complex64", "complex128")), "run", "complex64 or complex128, per block")
