@@ -31,7 +31,8 @@ def save(tmp_path):
 
 
 @pytest.fixture(autouse=True)
-def runs_go_to_a_temporary_folder(tmp_path, monkeypatch):
+def runs_are_temporary_and_draw_nothing(tmp_path, monkeypatch):
+    monkeypatch.setattr("cfbeam.evaluate.report.write_report", lambda *_: [])
     monkeypatch.chdir(tmp_path)
 
 
