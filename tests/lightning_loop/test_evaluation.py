@@ -1,0 +1,117 @@
+"""`Evaluation` in a user's own Trainer."""
+
+import sys
+
+import lightning
+import pytest
+import torch
+from helpers import finish, launch, within
+from lightning.pytorch.loggers import CSVLogger
+from torch.utils.data import DataLoader
+
+import cfbeam
+from cfbeam._numerics.random import streams
+from cfbeam.lightning import Evaluation
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+SETUPS = cfbeam.DrawnSetups(cfbeam.Scenario.paper(aps=4, ues=3, antennas=2), 7)
+QUIET = {"accelerator": "cpu", "enable_progress_bar": False, "enable_model_summary": False, "logger": False}
+
+
+class Counting(lightning.Callback):
+    def __init__(self):
+        self.sizes = []
+
+    def on_test_batch_end(self, trainer, module, outputs, batch, batch_idx, dataloader_idx=0):
+        assert len(outputs["a"]["uplink"]) == len(batch)
+        self.sizes.append(len(batch))
+
+
+class Stream(torch.utils.data.IterableDataset):
+    def __iter__(self):
+        return (SETUPS[index] for index in range(7))
+
+
+def evaluation():
+    schemes = {"a": cfbeam.LocalMMSE(), "v1.2": cfbeam.GSLIMMSE(), "zf": cfbeam.ZF()}
+    return Evaluation(cfbeam.Simulation(cfbeam.RicianChannel(), blocks=32), schemes)
+
+
+def alone(name, link):
+    """Each setup on its own, without Lightning."""
+    module = evaluation()
+    scheme = module.schemes[module.names.index(name)]
+    generators = streams(0, "evaluation draws", range(7))
+    return torch.stack([module.simulation(SETUPS[i], scheme, generators[i]).se[link] for i in range(7)])
+
+
+@pytest.mark.parametrize("loop", ["test", "validate", "predict"])
+def test_every_loop_gives_each_setups_se_in_order(loop):
+    module = evaluation()
+    returned = getattr(lightning.Trainer(**QUIET), loop)(module, DataLoader(SETUPS, batch_size=3))
+    within(module.se["v1.2"]["uplink"], alone("v1.2", "uplink"), 1e-4)
+    within(module.se["zf"]["downlink"], alone("zf", "downlink"), 1e-4)
+    if loop == "predict":
+        assert torch.equal(torch.cat([step["a"]["uplink"] for step in returned]), module.se["a"]["uplink"])
+    else:
+        assert returned[0]["downlink_se/a"] == pytest.approx(float(alone("a", "downlink").mean()), abs=1e-4)
+        assert len(returned[0]) == 5
+
+
+@pytest.mark.parametrize(
+    "loader",
+    [
+        DataLoader(SETUPS, batch_size=None),
+        DataLoader(SETUPS, batch_size=2, sampler=range(6, -1, -1)),
+        DataLoader(Stream(), batch_size=4),
+    ],
+)
+def test_the_form_of_the_loader_changes_nothing(loader):
+    module = evaluation()
+    lightning.Trainer(**QUIET, precision="bf16-mixed").test(module, [loader], verbose=False)
+    within(module.se["a"]["uplink"], alone("a", "uplink"), 1e-4)
+
+
+def test_a_callback_and_a_logger_see_the_work(tmp_path):
+    counting = Counting()
+    trainer = lightning.Trainer(**QUIET | {"logger": CSVLogger(tmp_path)}, callbacks=[counting])
+    trainer.test(evaluation(), DataLoader(SETUPS, batch_size=3), verbose=False)
+    assert counting.sizes == [3, 3, 1]
+    assert "uplink_se/a" in next(tmp_path.rglob("metrics.csv")).read_text()
+
+
+@pytest.mark.parametrize(
+    ("settings", "loader", "message"),
+    [
+        ({}, DataLoader(SETUPS, shuffle=True), "shuffle=False"),
+        ({"precision": "64-true"}, DataLoader(SETUPS), r"Simulation\(dtype"),
+        ({}, DataLoader(range(3)), "batches that are a Setup"),
+    ],
+)
+def test_mistakes_are_named(settings, loader, message):
+    with pytest.raises(cfbeam.InputError, match=message):
+        lightning.Trainer(**QUIET, **settings).test(evaluation(), loader, verbose=False)
+
+
+def test_two_processes_count_each_of_seven_setups_once(tmp_path):
+    finish(launch(__file__, tmp_path, PYTHONPATH=":".join(sys.path), OMP_NUM_THREADS="1"))
+    ranks = [torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1)]
+    assert [rank["sizes"] for rank in ranks] == [[3, 1], [3, 1]]  # the sampler repeats a setup
+    for rank in ranks:
+        within(rank["test"], alone("a", "uplink"), 1e-4)
+        within(rank["predict"], alone("a", "uplink"), 1e-4)
+        assert rank["logged"] == pytest.approx(float(alone("a", "uplink").mean()), abs=1e-4)
+
+
+def run_on_two_processes(folder):
+    counting = Counting()
+    module = evaluation()
+    trainer = lightning.Trainer(**QUIET, devices=2, strategy="ddp", callbacks=[counting])
+    (logged,) = trainer.test(module, DataLoader(SETUPS, batch_size=3), verbose=False)
+    found = {"sizes": counting.sizes, "test": module.se["a"]["uplink"], "logged": logged["uplink_se/a"]}
+    trainer.predict(module, DataLoader(SETUPS, batch_size=2))
+    torch.save(found | {"predict": module.se["a"]["uplink"]}, f"{folder}/{trainer.global_rank}.pt")
+
+
+if __name__ == "__main__":
+    run_on_two_processes(sys.argv[1])
