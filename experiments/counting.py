@@ -1,8 +1,7 @@
 """Exact counts of tensor operations and of reads by the host. On a GPU these would be launches and waits."""
 
 from collections import Counter
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 from unittest import mock
@@ -11,6 +10,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from cfbeam.evaluate import main
+from cfbeam.evaluate.worker import Worker
 
 _WAITING = ("_local_scalar_dense", "nonzero", "_linalg_check_errors", "equal", "masked_select")
 
@@ -55,19 +55,20 @@ def counting(counts: Counts | None = None) -> Iterator[Counts]:
 
 
 def per_setup_in_the_command(flags: str, out: str, setups: int = 32) -> tuple[float, float]:
-    """Operations and reads per setup in the evaluator's jobs, which run in threads of their own."""
+    """Operations and reads per setup in the evaluator's jobs, which may run in threads of their own."""
     found: list[Counts] = []
-    submit = ThreadPoolExecutor.submit
 
-    def counted(work: Any, *arguments: Any) -> Any:
-        with counting() as counts:
-            found.append(counts)
-            return work(*arguments)
+    def counted(method: Callable[..., Any]) -> Callable[..., Any]:
+        def run(*arguments: Any) -> Any:
+            with counting() as counts:
+                found.append(counts)
+                return method(*arguments)
+
+        return run
 
     with ExitStack() as stack:
         stack.enter_context(mock.patch.dict("os.environ", CFBEAM_FUSED="0"))
-        stack.enter_context(
-            mock.patch.object(ThreadPoolExecutor, "submit", lambda pool, *given: submit(pool, counted, *given))
-        )
+        stack.enter_context(mock.patch.object(Worker, "draw", counted(Worker.draw)))
+        stack.enter_context(mock.patch.object(Worker, "run", counted(Worker.run)))
         main([*flags.split(), "--setups", str(setups), "--out", out])
     return sum(c.operations.total() for c in found) / setups, sum(c.reads.total() for c in found) / setups

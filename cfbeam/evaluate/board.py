@@ -13,12 +13,12 @@ from cfbeam._commands.machine.board import add_hyperparameters
 from cfbeam._commands.options.common import SIZES
 from cfbeam.evaluate.failures import Failures
 from cfbeam.evaluate.intervals import Array, mean_interval
-from cfbeam.evaluate.paths import channel_names, curve_folders
+from cfbeam.evaluate.paths import channel_names, curve_folders, point_suffixes
 from cfbeam.evaluate.plan import Plan
 from cfbeam.evaluate.quantities import Shown, quantities_in
 from cfbeam.evaluate.results import Results, sweeps
 from cfbeam.evaluate.store import Store
-from cfbeam.evaluate.study import Curve, Point, Study
+from cfbeam.evaluate.study import Curve
 
 BOARD_OUTPUT = "tensorboard/"  # its name among the failures
 _MOST_BINS = 100
@@ -44,7 +44,7 @@ class Board:
         self.config = plan.options.recorded()
         self.channel_names = channel_names(self.study)
         self.curve_folders = curve_folders(self.study)
-        self.point_suffixes = _point_suffixes(self.study)
+        self.point_suffixes = point_suffixes(self.study)
         self.writers: dict[str, SummaryWriter] = {}
         self.steps = np.unique(np.linspace(1, self.study.setups, _MOST_STEPS).round().astype(int))
         self.logged = np.zeros(len(self.study.curves), int)
@@ -143,18 +143,3 @@ def _bin_edges(se: Array) -> Array:
         return np.array([low, max(high, low + _NARROWEST_HISTOGRAM)])
     bins = min(math.ceil(math.sqrt(se.size)), _MOST_BINS)
     return np.linspace(low, high, bins + 1)
-
-
-def _point_suffixes(study: Study) -> list[str]:
-    """For each point, its swept values as the end of a tag, as in "_aps_20"."""
-    first_sizes = _sizes(study.points[0])
-    swept_sizes = [name for name in SIZES if any(_sizes(point)[name] != first_sizes[name] for point in study.points)]
-    suffixes = []
-    for point in study.points:
-        values = {name: _sizes(point)[name] for name in swept_sizes} | point.values
-        suffixes.append("".join(f"_{name}_{value:.12g}" for name, value in values.items()))
-    return suffixes
-
-
-def _sizes(point: Point) -> dict[str, float]:
-    return dict(zip(SIZES, point.sizes, strict=True))

@@ -36,6 +36,8 @@ def evaluate(
     *,
     models: Mapping[str, nn.Module] | None = None,
     verbose: bool = False,
+    callbacks: Any = (),
+    logger: Any = False,
     **options: Any,
 ) -> Results | None:
     """Do what the command does, and return the results. Processes other than rank 0 get None.
@@ -44,6 +46,8 @@ def evaluate(
         config: a YAML file of options.
         models: your own combiners and precoders by name, evaluated after the `schemes`.
         verbose: show the progress bar and print the table.
+        callbacks: Lightning callbacks. Each step is a batch of setups, and its output their SE by curve and link.
+        logger: a Lightning logger, which gets each curve's mean SE.
         options: the command's flags as keywords, such as `aps=[20, 40]` or `sweep={"ue_power": [0.01, 0.1]}`.
 
     Raises:
@@ -51,11 +55,15 @@ def evaluate(
     """
     parsed = EvaluationOptions.create(config, **options)
     schemes = tuple(dict.fromkeys((*parsed.schemes, *(models or {}))))
-    return _run(replace(parsed, schemes=schemes), models, verbose)
+    return _run(replace(parsed, schemes=schemes), models, verbose, callbacks, logger)
 
 
 def _run(
-    options: EvaluationOptions, models: Mapping[str, nn.Module] | None = None, verbose: bool = True
+    options: EvaluationOptions,
+    models: Mapping[str, nn.Module] | None = None,
+    verbose: bool = True,
+    callbacks: Any = (),
+    logger: Any = False,
 ) -> Results | None:
     with ExitStack() as resources:
         for module in (part for model in (models or {}).values() for part in model.modules()):
@@ -68,7 +76,7 @@ def _run(
         from cfbeam.evaluate.evaluator import run_jobs
         from cfbeam.evaluate.report import write_report
 
-        board = run_jobs(plan, resources, verbose)
+        board = run_jobs(plan, resources, verbose, callbacks, logger)
         if board is None:
             return None
         results = collect(plan.study, board.store)

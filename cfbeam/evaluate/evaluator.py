@@ -1,42 +1,55 @@
-"""The LightningModule that shares out the jobs, runs them and saves each as it ends."""
+"""The command's `Evaluation`, whose steps are a study's missing jobs. It saves each as it ends."""
 
 import math
-from collections.abc import Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from collections.abc import Callable
 from contextlib import ExitStack
+from typing import Any
 
 import torch
-from lightning.pytorch import LightningModule
 from tqdm import tqdm
 
 from cfbeam._commands.machine.board import how_to_open
 from cfbeam._commands.machine.folder import RunFolder
 from cfbeam._commands.machine.lightning import on_every_rank, quiet_trainer
-from cfbeam._commands.machine.threads import use_threads
-from cfbeam._numerics.kernels import expecting
 from cfbeam.evaluate import format_1
 from cfbeam.evaluate.board import Board
+from cfbeam.evaluate.job_queue import JobQueue
 from cfbeam.evaluate.jobs import Job, list_jobs
 from cfbeam.evaluate.outdated import outdated_results
+from cfbeam.evaluate.paths import curve_labels
 from cfbeam.evaluate.plan import Plan
 from cfbeam.evaluate.store import Record, Store
-from cfbeam.evaluate.worker import Worker
+from cfbeam.lightning.evaluation import SE, Evaluation
+from cfbeam.network.setup import Setup
 
-_AHEAD = 2  # jobs queued per worker
 
+class StudyEvaluation(Evaluation):
+    """Rank r runs every job whose number is r modulo the ranks. Rank 0 alone writes, so nodes need no shared disk.
 
-class Evaluator(LightningModule):
-    """Rank r runs every job whose number is r modulo the ranks. Rank 0 alone writes, so nodes need no shared disk."""
+    Each curve has settings of its own, so `simulation` is that of the first, and `se` has a name for each curve. Only
+    rank 0 has `se` and logs.
+    """
 
-    def __init__(self, plan: Plan, resources: ExitStack, verbose: bool) -> None:
-        super().__init__()
+    _every_rank_has_se = False
+
+    def __init__(self, plan: Plan, resources: ExitStack, verbose: bool, watched: bool) -> None:
+        first = plan.study.curves[0]
+        simulation = plan.modules.simulation(
+            first.choice, plan.networks.channel(first.channel), (first.link,), plan.blocks
+        )
+        schemes = {name: plan.modules.get("schemes", name) for name in plan.options.schemes}
+        super().__init__(simulation, schemes, plan.options.seed)
         self.plan = plan
         self.resources = resources
         self.verbose = verbose
+        self.watched = watched
+        self.labels = curve_labels(plan.study)
+        self.curves = {plan.study.identity(curve): curve for curve in plan.study.curves}
         self.board: Board | None = None
 
     def setup(self, stage: str) -> None:
-        self.workers = self.plan.sizing.workers(torch.get_num_threads())
+        # With one worker, each job runs inside its own step, where a callback expects it.
+        self.workers = 1 if self.watched else self.plan.sizing.workers(torch.get_num_threads())
         self.pending = on_every_rank(self.trainer, self._open_folder)[0]
 
     def _open_folder(self) -> list[Job]:
@@ -61,50 +74,53 @@ class Evaluator(LightningModule):
         self.resources.callback(self.progress.close)
         return pending
 
-    def test_dataloader(self) -> range:
-        return range(max(math.ceil(len(self.pending) / self.trainer.world_size), 1))
+    def test_dataloader(self) -> JobQueue:
+        jobs = self.pending[self.global_rank :: self.trainer.world_size]
+        self.queue = self.resources.enter_context(JobQueue(self.plan, jobs, self.device, self.workers))
+        return self.queue
 
-    def on_test_start(self) -> None:
-        self.finished = self._finish(self.pending[self.global_rank :: self.trainer.world_size])
+    def start(self, loaders: Any) -> None:
+        self.rounds_left = math.ceil(len(self.pending) / self.trainer.world_size)
 
-    def _finish(self, jobs: list[Job]) -> Iterator[list[Record]]:
-        """The jobs' results as they end."""
-        worker = Worker(self.plan, self.device)
-        workers = max(min(self.workers, len(jobs)), 1)
+    def score(self, batch: Setup, batch_index: int, loader: int) -> SE:
+        records = self._save_round(lambda: self.queue.records(batch_index))
+        parts: dict[tuple[str, str], list[torch.Tensor]] = {}
+        for record in records:
+            for identity, se in zip(record.curves, record.numbers.se, strict=True):
+                curve = self.curves[identity]
+                parts.setdefault((self.labels[curve], curve.link), []).append(torch.from_numpy(se))
+        found: SE = {}
+        for (label, link), rows in parts.items():
+            found.setdefault(label, {})[link] = torch.cat(rows)
+        return found
 
-        def work(at: int) -> list[Record]:
-            with expecting((len(jobs) - at) / max(at, 0.25)):  # the first job decides early in its course
-                return worker.run(jobs[at])
-
-        threads = max(torch.get_num_threads() // workers, 1)
-        pool = ThreadPoolExecutor(workers, initializer=use_threads, initargs=(threads,))
-        self.resources.callback(use_threads, torch.get_num_threads())
-        self.resources.callback(pool.shutdown, wait=False, cancel_futures=True)
-        queued: list[Future[list[Record]]] = []
-        for at in range(len(jobs)):
-            queued += [
-                pool.submit(work, coming) for coming in range(at + len(queued), min(at + _AHEAD * workers, len(jobs)))
-            ]
-            ended = wait(queued, return_when=FIRST_COMPLETED).done
-            # Results are saved before a failure is raised.
-            first = min(ended, key=lambda future: (future.exception() is not None, queued.index(future)))
-            queued.remove(first)
-            yield first.result()
-
-    def test_step(self, step: int) -> None:
-        records = [record for own in on_every_rank(self.trainer, lambda: next(self.finished, [])) for record in own]
+    def _save_round(self, work: Callable[[], list[Record]]) -> list[Record]:
+        """Rank 0 saves what each rank's `work` gives. Returns this rank's own."""
+        per_rank = on_every_rank(self.trainer, work)
+        self.rounds_left -= 1
         if self.board:
-            for record in records:
-                self.store.save(record)
-                self.progress.update(len(record.setups))
+            for records in per_rank:
+                for record in records:
+                    self.store.save(record)
+                    self.progress.update(len(record.setups))
             self.board.update()
+        return per_rank[self.global_rank]
+
+    def gather(self) -> SE:
+        while self.rounds_left > 0:  # a rank with a job fewer than the others still meets them
+            self._save_round(list)
+        found: SE = {}
+        if self.board:
+            for curve, numbers in zip(self.plan.study.curves, self.store.numbers, strict=True):
+                found.setdefault(self.labels[curve], {})[curve.link] = torch.from_numpy(numbers.se)
+        return found
 
 
-def run_jobs(plan: Plan, resources: ExitStack, verbose: bool) -> Board | None:
+def run_jobs(plan: Plan, resources: ExitStack, verbose: bool, callbacks: Any = (), logger: Any = False) -> Board | None:
     """Run what is not done yet. Rank 0 gets the run's board; its folder stays locked until `resources` closes."""
-    evaluator = Evaluator(plan, resources, verbose)
-    with quiet_trainer(plan.hardware) as trainer:
-        trainer.test(evaluator, verbose=False)
-    if evaluator.board:
-        evaluator.progress.close()
-    return evaluator.board
+    evaluation = StudyEvaluation(plan, resources, verbose, watched=bool(callbacks))
+    with quiet_trainer(plan.hardware, callbacks, logger) as trainer:
+        trainer.test(evaluation, verbose=False)
+    if evaluation.board:
+        evaluation.progress.close()
+    return evaluation.board

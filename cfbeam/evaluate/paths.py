@@ -6,7 +6,8 @@ A user's name can be any text. Here it becomes harmless, and stays apart from ev
 from collections.abc import Hashable, Mapping
 from typing import TypeVar
 
-from cfbeam.evaluate.study import Curve, Study
+from cfbeam._commands.options.common import SIZES
+from cfbeam.evaluate.study import Curve, Point, Study
 from cfbeam.io.files import file_name
 
 Named = TypeVar("Named", bound=Hashable)
@@ -28,6 +29,14 @@ def curve_folders(study: Study) -> dict[Curve, str]:
     return {curve: folders[curve.scheme, study.variant(curve)] for curve in study.curves}
 
 
+def curve_labels(study: Study) -> dict[Curve, str]:
+    """A name for each curve that only its other link shares: `scheme/setting/.../channel_point`."""
+    folders = curve_folders(study)
+    channels = channel_names(study)
+    suffixes = point_suffixes(study)
+    return {curve: f"{folders[curve]}/{channels[curve.channel]}{suffixes[curve.point]}" for curve in study.curves}
+
+
 def _kept_apart(wanted: Mapping[Named, str]) -> dict[Named, str]:
     """`wanted`, with a number after any name that is taken. Case does not count, as on macOS and Windows."""
     taken = {""}
@@ -41,3 +50,18 @@ def _kept_apart(wanted: Mapping[Named, str]) -> dict[Named, str]:
         taken.add(name.lower())
         names[key] = name
     return names
+
+
+def point_suffixes(study: Study) -> list[str]:
+    """For each point, its swept values as the end of a tag, as in "_aps_20"."""
+    first_sizes = _sizes(study.points[0])
+    swept_sizes = [name for name in SIZES if any(_sizes(point)[name] != first_sizes[name] for point in study.points)]
+    suffixes = []
+    for point in study.points:
+        values = {name: _sizes(point)[name] for name in swept_sizes} | point.values
+        suffixes.append("".join(f"_{name}_{value:.12g}" for name, value in values.items()))
+    return suffixes
+
+
+def _sizes(point: Point) -> dict[str, float]:
+    return dict(zip(SIZES, point.sizes, strict=True))

@@ -99,9 +99,9 @@ class Sizing:
         return study.setups * len(self.networks.channels) * per_setup
 
     def workers(self, cores: int) -> int:
-        """On a CPU, one job per core beats threads inside these small kernels. A GPU gets one job ahead."""
+        """On a CPU, one job per core beats threads inside these small kernels. A GPU takes one at a time."""
         if self.hardware.accelerator == "cuda":
-            return 2
+            return 1
         largest = max(self._bytes(point, self._cpu_blocks(point)) for point in self.networks.points)
         return max(int(min(cores, self.hardware.free_bytes() / 2 / largest)), 1)
 

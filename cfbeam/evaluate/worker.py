@@ -1,8 +1,6 @@
 """One job's work on a device."""
 
-import threading
 from collections.abc import Iterable, Iterator
-from contextlib import nullcontext
 from typing import NamedTuple
 
 import numpy as np
@@ -37,19 +35,25 @@ class Found(NamedTuple):
     assignment: Stopwatch  # of the pilots and clusters
 
 
+class Drawn(NamedTuple):
+    """A job's setups, before their pilots and clusters are chosen."""
+
+    batch: Setup  # as the first channel has them
+    work: list[tuple[Pass, slice, Drop]]  # each pass, on the job's setups in that slice
+
+
 class Worker:
-    """Several threads may call `run`. On a GPU one computes while the next draws its setups."""
+    """Several threads may call `draw` and `run` at once."""
 
     def __init__(self, plan: Plan, device: torch.device) -> None:
         self.plan = plan
         self.device = device
-        self.turn = threading.Lock() if device.type == "cuda" else nullcontext()
         self.most_setups: int | None = None  # these two shrink when memory runs out
         self.chunk = plan.options.chunk
         for module in plan.modules.all():
             module.to(device)
 
-    def run(self, job: Job) -> list[Record]:
+    def run(self, job: Job, drawn: Drawn | None = None) -> list[Record]:
         """The job's results. If memory runs out, the batch is halved, and then the chunk."""
         size = self.most_setups or len(job.setups)
         if len(job.setups) > size:
@@ -58,7 +62,7 @@ class Worker:
                 records += self.run(job._replace(setups=job.setups[first : first + size]))
             return records
         try:
-            return [self._measure(job)]
+            return [self._measure(job, drawn)]
         except InputError:
             if len(job.setups) > 1:
                 for setup in job.setups:  # one at a time, so that the error names the one at fault
@@ -78,34 +82,40 @@ class Worker:
         self.chunk = max(chunk // 2, 1)
         return chunk > 1
 
-    def outcomes(self, job: Job) -> Iterator[Found]:
+    @torch.no_grad()
+    def draw(self, job: Job) -> Drawn:
+        """The job's setups. Another thread can draw them while the device is busy."""
         plan = self.plan
-        point = self.plan.networks.points[job.point]
-        passes = list_passes(self.plan, job)
+        point = plan.networks.points[job.point]
         together = [(slice(None), Drop(plan.networks, point, job.setups, plan.stream, self.device))]
         alone = [
             (slice(row, row + 1), Drop(plan.networks, point, index, plan.stream, self.device))
             for row, index in enumerate(job.setups)
         ]
         work = []
-        for pass_ in passes:
+        for pass_ in list_passes(plan, job):
             for rows, drop in alone if pass_.needs.one_by_one else together:
                 work.append((pass_, rows, drop))
-        # The setups are drawn before the turn is taken, while another thread has the device.
         with deferred():
             for pass_, _, drop in work:
                 drop.unassigned(pass_.needs.channel)
-        with self.turn:
-            for pass_, rows, drop in work:
-                assignment = Stopwatch(self.device)
-                try:
-                    with deferred():
-                        setup, outcomes = self._compare(pass_, drop, assignment)
-                except InputError as error:
-                    where = f"{describe_size(point)}, {pass_.needs.channel}"
-                    raise InputError(f"{_name_setups(job)} ({where}): {error}") from error
-                for curve in pass_.curves:
-                    yield Found(curve, rows, setup, outcomes[curve.scheme], assignment)
+        first = work[0][0].needs
+        if first.one_by_one:
+            return Drawn(Setup.stack([drop.unassigned(first.channel) for _, drop in alone]), work)
+        return Drawn(together[0][1].unassigned(first.channel), work)
+
+    def outcomes(self, job: Job, drawn: Drawn | None = None) -> Iterator[Found]:
+        point = self.plan.networks.points[job.point]
+        for pass_, rows, drop in (drawn or self.draw(job)).work:
+            assignment = Stopwatch(self.device)
+            try:
+                with deferred():
+                    setup, outcomes = self._compare(pass_, drop, assignment)
+            except InputError as error:
+                where = f"{describe_size(point)}, {pass_.needs.channel}"
+                raise InputError(f"{_name_setups(job)} ({where}): {error}") from error
+            for curve in pass_.curves:
+                yield Found(curve, rows, setup, outcomes[curve.scheme], assignment)
 
     def _compare(self, pass_: Pass, drop: Drop, assignment: Stopwatch) -> tuple[Setup, dict[str, Outcome]]:
         modules = self.plan.modules
@@ -119,12 +129,12 @@ class Worker:
         return setup, dict(zip(pass_.schemes, outcomes, strict=True))
 
     @torch.no_grad()
-    def _measure(self, job: Job) -> Record:
+    def _measure(self, job: Job, drawn: Drawn | None) -> Record:
         study = self.plan.study
         point = study.points[job.point]
         curves = [study.curves[place] for place in job.curves]
         with collected_warnings() as warnings:
-            found = list(self.outcomes(job))
+            found = list(self.outcomes(job, drawn))
         blank = Numbers.unknown(len(job.setups), point.sizes[1], point.arrays)
         numbers = Numbers(*(np.repeat(array[None], len(curves), 0) for array in blank))
         counted: dict[tuple[int, str], dict[str, Tensor]] = {}

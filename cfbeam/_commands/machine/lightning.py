@@ -6,13 +6,14 @@ import signal
 import threading
 import traceback
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from datetime import timedelta
 from typing import Any, NamedTuple, TypeVar
 
 import torch.distributed
 from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import Checkpoint, ModelSummary, ProgressBar
 from lightning.pytorch.plugins.environments import (
     ClusterEnvironment,
     LightningEnvironment,
@@ -125,9 +126,12 @@ def _strategy(hardware: Hardware) -> DDPStrategy | str:
 
 
 @contextmanager
-def quiet_trainer(hardware: Hardware, **settings: Any) -> Iterator[Trainer]:
-    """A `Trainer` on `hardware`, with `settings` as further arguments. What it changes globally is undone on exit."""
+def quiet_trainer(
+    hardware: Hardware, callbacks: Sequence[Callback] | Callback | None = None, logger: Any = False, **settings: Any
+) -> Iterator[Trainer]:
+    """A `Trainer` on `hardware`, with a user's `callbacks` and `logger`. What it changes globally is undone on exit."""
     signals = _OwnSignals()
+    callbacks = [callbacks] if isinstance(callbacks, Callback) else list(callbacks or ())
     with ExitStack() as undo:
         _silence_lightning(undo)
         undo.callback(signals.restore)
@@ -138,11 +142,12 @@ def quiet_trainer(hardware: Hardware, **settings: Any) -> Iterator[Trainer]:
                 num_nodes=hardware.nodes,
                 strategy=_strategy(hardware),
                 plugins=[_environment(hardware, undo)],
-                callbacks=[signals],
-                logger=False,
-                enable_checkpointing=False,
-                enable_progress_bar=False,
-                enable_model_summary=False,
+                callbacks=[signals, *callbacks],
+                logger=logger or False,
+                # Lightning adds these three unless told not to, and refuses a user's own if told so.
+                enable_checkpointing=any(isinstance(x, Checkpoint) for x in callbacks),
+                enable_progress_bar=any(isinstance(x, ProgressBar) for x in callbacks),
+                enable_model_summary=any(isinstance(x, ModelSummary) for x in callbacks),
                 use_distributed_sampler=False,  # it would pad the last rank with repeated setups
                 inference_mode=False,  # its tensors could not enter autograd later
                 **settings,
