@@ -19,6 +19,11 @@ from cfbeam.functional.efficiency import split_gains
 
 _NEARLY_ZERO_FORCING = 1e13  # the SNR at which regularised ZF stands in for the pseudo-inverse
 
+_NO_CHANNEL = (
+    "a UE has no channel at all: its h is 0 at every AP, as is the estimate of a UE whose pilot power is 0. "
+    "Leave that UE out"
+)
+
 
 class Certified(NamedTuple):
     """What `olp` returns: precoders, and the proof of how near they are to the optimum.
@@ -254,7 +259,7 @@ class Scaled:
     ) -> None:
         check_vectors("h", h)
         require(h.isfinite(), "the channels contain NaN or infinity")
-        require((h != 0).any(-1).any(-2), "a UE has no channel at all: its h is 0 at every AP. Leave that UE out")
+        require((h != 0).any(-1).any(-2), _NO_CHANNEL)
         M, K, N = h.shape[-3:]
         limit = broadcast("ap_power", real("ap_power", ap_power, h, positive=True), h.shape[:-2], "..., M")
         noise = broadcast("noise_power", real("noise_power", noise_power, h, positive=True), h.shape[:-3], "...")
