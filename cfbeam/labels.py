@@ -40,7 +40,7 @@ examples:
 
 @dataclass(frozen=True, kw_only=True)
 class LabelOptions(EvaluationOptions):
-    HIDDEN = ("reference", "export_mat", "devices", "num_nodes")
+    HIDDEN = ("reference", "export_mat", "figures", "devices", "num_nodes")
 
     scenario: str = option("three-slope", one_of(SCENARIOS), "network", ", ".join(SCENARIOS))
     schemes: tuple[str, ...] = option(("mr",), as_typed, "processing", f"one of {', '.join(COMBINERS)}, small-cell")

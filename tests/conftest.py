@@ -3,17 +3,31 @@ import os
 import pytest
 import torch
 
-from cfbeam.evaluate import evaluate, report
+from cfbeam.evaluate import evaluate
+from cfbeam.evaluate.options import EvaluationOptions
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers have a core each
     torch.set_num_threads(1)
     os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 
+@pytest.fixture(autouse=True, scope="session")
+def no_figures_unless_asked():
+    """Figures take most of a small run's time, so a test that looks at them passes `figures`."""
+    create = EvaluationOptions.create.__func__
+
+    def create_without_figures(cls, config=None, **given):
+        if cls is EvaluationOptions and given.get("figures") is None:
+            given["figures"] = "none"
+        return create(cls, config, **given)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(EvaluationOptions, "create", classmethod(create_without_figures))
+        yield
+
+
 @pytest.fixture
 def run(tmp_path, monkeypatch):
-    """`evaluate` in a new folder, without the figures, which take most of a small run's time."""
-    monkeypatch.setattr(report, "_save", lambda *_: None)
-    monkeypatch.setattr(report, "se_drawings", lambda *_: [])
+    """`evaluate` in a new folder."""
     monkeypatch.chdir(tmp_path)
     return evaluate

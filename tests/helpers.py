@@ -70,9 +70,11 @@ def within(actual, expected, bits):
 
 
 def launch(*arguments, folder=ROOT / "tests", **variables):
-    """Start `python *arguments` in a process group of its own."""
+    """Start `python *arguments` in a process group of its own. An evaluation draws figures only if asked to."""
     environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"} | variables
     command = [sys.executable, *map(str, arguments)]
+    if "cfbeam.evaluate" in command and not any(word.startswith("--figures") for word in command):
+        command.insert(command.index("cfbeam.evaluate") + 1, "--figures=none")
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     # A shell's background job ignores SIGINT, and its children would inherit that.
     interruptible = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)

@@ -9,11 +9,12 @@ from cfbeam.simulation.simulation import BOUNDS, LINKS
 
 SETUPS = 40
 REALIZATIONS = 1000
+FIGURES = ("all", "main", "none")
 
 
 @dataclass(frozen=True, kw_only=True)
 class EvaluationOptions(Options):
-    UNRECORDED = (*Options.UNRECORDED, "batch", "export_mat")
+    UNRECORDED = (*Options.UNRECORDED, "batch", "export_mat", "figures")
 
     schemes: tuple[str, ...] = option(
         ("c-mmse", "l-mmse", "gsli-mmse"),
@@ -34,4 +35,5 @@ class EvaluationOptions(Options):
         None, whole(), "run", f"coherence blocks per setup (default: {REALIZATIONS}, or the file's samples)"
     )
     batch: int | None = option(None, whole(), "run", "setups at once (default: from the device)")
+    figures: str = option("all", one_of(FIGURES), "run", "all, main (the mean SE, and CDFs if nothing is swept), none")
     export_mat: bool = option(False, switch, "your data", "also save each setup as a .mat file")

@@ -54,11 +54,18 @@ def _write_figures(plan: Plan, results: Results, board: Board) -> list[str]:
     """Returns the TensorBoard tags of the SE figures."""
     folder = results.folder / "figures"
     networks = plan.networks
-    tags = []
+    wanted = plan.options.figures
+    tags: list[str] = []
+    if wanted == "none":
+        return tags
     with matplotlib.rc_context(STYLE):
         for name, draw in se_drawings(results, plan.study.shared_time):
+            if wanted == "main" and results.swept and "_mean_se" not in name:
+                continue
             with board.failures.noted(f"figures/{name}"):
                 tags.append(_save(draw(), folder, name, board))
+        if wanted == "main":
+            return tags
         with board.failures.noted("figures/network"):
             setup = Drop(networks, networks.points[-1], 0, plan.stream).unassigned(networks.channels[0])
             _save(network_map(setup), folder, "network", board)

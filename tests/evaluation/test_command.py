@@ -17,7 +17,8 @@ SMALL = {"aps": 5, "ues": 3, "antennas": 2, "setups": 2, "realizations": 40, "ch
 
 def test_a_sweep_leaves_everything_and_its_config_repeats_it(tmp_path, capfd):
     out = tmp_path / "run"
-    main(f"--aps 3 6 --ues 4 --antennas 2 --setups 3 --realizations 40 --link uplink --export-mat --out {out}".split())
+    flags = "--aps 3 6 --ues 4 --antennas 2 --setups 3 --realizations 40 --link uplink --export-mat --figures all"
+    main([*flags.split(), "--out", str(out)])
     printed = "".join(capfd.readouterr())
     assert "over l-mmse" in printed
     assert "GPU" not in printed
@@ -96,7 +97,8 @@ def test_users_models_run_on_the_same_draws_whatever_else_is_listed(run, tmp_pat
 
 
 def test_odd_names_are_drawn_as_plain_text(tmp_path):
-    results = evaluate(models={r"_$\frac$/../x": own_models.MyMR()}, link="uplink", out=tmp_path / "run", **SMALL)
+    models = {r"_$\frac$/../x": own_models.MyMR()}
+    results = evaluate(models=models, link="uplink", out=tmp_path / "run", figures="main", **SMALL)
     assert len([entry for entry in (results.folder / "tensorboard").iterdir() if entry.is_dir()]) == 4
     assert (results.folder / "figures" / "uplink_cdf.png").exists()
 

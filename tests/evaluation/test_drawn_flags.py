@@ -113,7 +113,7 @@ def test_a_run_finishes_or_ends_in_one_message(seed, tmp_path, monkeypatch, caps
     if seed % RENDERED_EVERY != RENDERED_EVERY - 1:
         monkeypatch.setattr(Figure, "savefig", lambda *_, **__: None)
         monkeypatch.setattr(report, "as_card", lambda _: np.zeros((1, 1, 3), np.uint8))
-    arguments = []
+    arguments = ["--figures=all"]
     for name, values in drawn_options(seed).items():
         arguments += [flag(name), *map(str, values)]
     print("flags:", *arguments)

@@ -17,7 +17,7 @@ from cfbeam.evaluate.failures import Failures
 from cfbeam.evaluate.tables import write_tables
 
 SMALL = {"aps": 4, "ues": 3, "antennas": 2, "setups": 1, "realizations": 16, "channel": "rayleigh", "schemes": "mr"}
-FLAGS = [f"--{name}={value}" for name, value in SMALL.items()] + ["--link=uplink", "--export-mat"]
+FLAGS = [f"--{name}={value}" for name, value in SMALL.items()] + ["--link=uplink", "--export-mat", "--figures=all"]
 EXPORT = "mat/M4_K3_N2_P1_rayleigh_setup0.mat"
 FIGURES = [f"figures/{name}.{kind}" for name in ("uplink_cdf", "uplink_mean_se", "network") for kind in ("png", "pdf")]
 FILES = {"results.csv", "summary.csv", "results.mat", "summary.tex", EXPORT, *FIGURES}
@@ -72,7 +72,7 @@ def test_equal_ses_have_their_figures_and_their_histogram(se, tmp_path, monkeypa
         store.numbers[0].se[:] = se
 
     monkeypatch.setattr(board.Store, "save", save_with_that_se)
-    results = evaluate(out=tmp_path, link="uplink", export_mat=True, **SMALL)
+    results = evaluate(out=tmp_path, link="uplink", export_mat=True, figures="all", **SMALL)
     assert not missing_files(tmp_path)
     logged = histogram(tmp_path)
     assert (logged.min, logged.max, sum(logged.bucket)) == (min(se), max(se), 3)
