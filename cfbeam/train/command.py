@@ -22,7 +22,13 @@ examples:
 
 
 def train(
-    config: str | Path | None = None, *, model: nn.Module | str | None = None, verbose: bool = False, **options: Any
+    config: str | Path | None = None,
+    *,
+    model: nn.Module | str | None = None,
+    verbose: bool = False,
+    callbacks: Any = (),
+    logger: Any = False,
+    **options: Any,
 ) -> Trained | None:
     """Do what the command does, and return the trained model. Processes other than rank 0 get None.
 
@@ -30,24 +36,34 @@ def train(
         config: a YAML file of options.
         model: a name as for `--model`, or a module to train in place.
         verbose: show the progress bar and print the result.
+        callbacks: Lightning callbacks. An epoch is the steps up to the next validation.
+        logger: a Lightning logger, which gets `training/loss` and `validation/<objective>`.
         options: the command's flags as keywords, such as `objective="max-min"`.
     """
     if isinstance(model, nn.Module):
-        return _run(TrainingOptions.create(config, model=class_name(type(model)), **options), model, verbose)
-    return _run(TrainingOptions.create(config, model=model, **options), None, verbose)
+        parsed = TrainingOptions.create(config, model=class_name(type(model)), **options)
+        return _run(parsed, model, verbose, callbacks, logger)
+    return _run(TrainingOptions.create(config, model=model, **options), None, verbose, callbacks, logger)
 
 
-def _run(options: TrainingOptions, model: nn.Module | None = None, verbose: bool = True) -> Trained | None:
+def _run(
+    options: TrainingOptions,
+    model: nn.Module | None = None,
+    verbose: bool = True,
+    callbacks: Any = (),
+    logger: Any = False,
+) -> Trained | None:
     task = Task(options, model)
 
     from cfbeam.train.trainer import fit  # Lightning takes seconds to load, so mistakes are reported first
 
-    trained = fit(task, verbose)
+    trained = fit(task, verbose, callbacks, logger)
     if trained and verbose:
-        figures = {"before training": trained.curve[0], "after training": trained.curve[options.steps]}
+        figures = {"before training": trained.curve[0], "after training": trained.curve[max(trained.curve)]}
         print(f"Validation {task.options.objective} in bit/s/Hz per UE:")
         for name, value in (figures | trained.baselines).items():
             print(f"  {value:8.4f}  {name}")
+        print(f"The best model in validation is in {trained.best_checkpoint}")
         if task.networks.file:
             print("Note: the comparison runs all the file's setups, also those that were trained on")
         if task.blueprint.arguments is not None:

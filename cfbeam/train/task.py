@@ -23,6 +23,7 @@ from cfbeam.combiners.base import is_cellular
 from cfbeam.errors import InputError, PrecisionWarning
 from cfbeam.learning.checkpoint import Blueprint, class_name, load_model
 from cfbeam.simulation.simulation import check_prelog
+from cfbeam.train.best import BEST
 from cfbeam.train.examples import Examples, Group
 from cfbeam.train.objectives import OBJECTIVES, Objective
 from cfbeam.train.options import TrainingOptions
@@ -46,6 +47,11 @@ class Trained(NamedTuple):
     checkpoint: Path
     curve: dict[int, float]
     baselines: dict[str, float]
+
+    @property
+    def best_checkpoint(self) -> Path:
+        """The file that holds the best model in validation."""
+        return self.checkpoint.with_name(BEST)
 
 
 class Task:

@@ -19,10 +19,12 @@ from cfbeam._numerics.kernels import expecting
 from cfbeam.errors import InputError
 from cfbeam.io.files import file_name
 from cfbeam.learning.checkpoint import read_checkpoint, write_checkpoint
+from cfbeam.train.best import BEST, BestModel
 from cfbeam.train.task import Task, Trained
 
 _CLIP = 0.1  # low, so that one odd setup cannot outweigh the others in Adam's averages
 _WARM_UP = 0.05
+_LOSS = "training/loss"
 _MISPLACED = (
     "warning: where missing positions are drawn changed after cfbeam 0.1, so this run mixes corrected results with "
     "old ones"
@@ -30,7 +32,10 @@ _MISPLACED = (
 
 
 class Learner(LightningModule):
-    """Rank 0 owns the folder and hands the others its checkpoint, so nodes need no shared disk."""
+    """An epoch is the steps up to the next validation.
+
+    Rank 0 owns the folder and hands the others its checkpoint, so nodes need no shared disk.
+    """
 
     def __init__(self, task: Task, resources: ExitStack, verbose: bool) -> None:
         super().__init__()
@@ -42,6 +47,8 @@ class Learner(LightningModule):
         self.curve: dict[int, float] = {}
         self.references: dict[str, float] = {}
         self.warned: set[str] = set()
+        self.best = BestModel(task.blueprint)
+        self.tag = f"validation/{task.options.objective}"
 
     @property
     def step(self) -> int:
@@ -52,11 +59,19 @@ class Learner(LightningModule):
         self.first_step = 0
         self.examples = 0
         if self.stored:
-            self.model.load_state_dict(self.stored["weights"])
-            self.first_step = self.stored["step"]
-            self.examples = self.stored["examples"]
-            self.curve = self.stored["curve"]
-            self.references = self.stored["references"]
+            self._resume(self.stored)
+
+    def _resume(self, stored: dict[str, Any]) -> None:
+        self.first_step = stored["step"]
+        self.examples = stored["examples"]
+        self.curve = stored["curve"]
+        self.references = stored["references"]
+        # A release kept no best model. Its first and its last are still at hand.
+        self.best.entries = stored.get("best", {})
+        if not self.best.entries:
+            self.best.offer(self.model, 0, self.curve[0])
+        self.model.load_state_dict(stored["weights"])
+        self.best.offer(self.model, self.first_step, self.curve[self.first_step])
 
     def _open_folder(self) -> tuple[dict[str, Any] | None, bool]:
         """The last checkpoint, and whether format 1 began the run. There, each example of a step has its own size."""
@@ -70,7 +85,7 @@ class Learner(LightningModule):
         notes = self.task.notes + (self._corrections(folder) if stored else [])
         if self.verbose:
             start = f", from step {stored['step']}" if stored else ""
-            link = how_to_open(folder.path, scalars=[f"validation/{self.task.options.objective}"])
+            link = how_to_open(folder.path, scalars=[self.tag])
             print(f"Training in {folder.path}{start}. To watch it: {link}", flush=True)
             for note in notes:
                 print(f"Note: {note}", flush=True)
@@ -88,7 +103,12 @@ class Learner(LightningModule):
         return list(dict.fromkeys(notes))
 
     def train_dataloader(self) -> range:
-        return range(self.first_step, self.task.options.steps)
+        options = self.task.options
+        next_validation = (self.step // options.validate_every + 1) * options.validate_every
+        return range(self.step, min(next_validation, options.steps))
+
+    def val_dataloader(self) -> range:
+        return range(1)  # one step scores all the validation setups
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         optimizer = torch.optim.Adam(self.model.parameters())
@@ -107,7 +127,6 @@ class Learner(LightningModule):
         board = self.folder / "tensorboard"
         if not self.stored:
             self.references = {name: task.validate(system, self.device) for name, system in task.baselines.items()}
-        self.tag = f"validation/{task.options.objective}"
         names = ("model", *map(file_name, self.references))
         first_stale_step = (
             self.first_step + 1 if self.stored else 0
@@ -121,8 +140,23 @@ class Learner(LightningModule):
             total=task.options.steps, initial=self.first_step, unit="step", disable=not self.verbose, leave=False
         )
         self.resources.callback(self.progress.close)
-        if not self.stored:
-            self._validate()
+        if self.stored:
+            write_checkpoint(self.best.entries, self.folder / BEST)
+            for note in self.best.note_on_lost_weights(self.curve):
+                self._say_once(note)
+        else:
+            figure = self._validate()
+            for logger in self.loggers:  # `self.log` is not allowed before the first step
+                logger.log_metrics({self.tag: figure}, step=0)
+
+    def _say_once(self, note: str) -> None:
+        if self.verbose and note not in self.warned:
+            self.warned.add(note)
+            tqdm.write(f"Note: {note}")
+
+    def _log(self, name: str, value: float, step: int) -> None:
+        """A logger takes the entry "step" for its axis. Lightning's own count starts anew in a resumed run."""
+        self.log_dict({name: value, "step": float(step)}, batch_size=1)
 
     def on_train_batch_start(self, batch: int, batch_idx: int) -> None:
         self.model.train()
@@ -151,8 +185,10 @@ class Learner(LightningModule):
 
         values = on_every_rank(self.trainer, compute)
         self.examples += self.trainer.world_size * self.task.options.batch
+        mean_loss = sum(values) / len(values)
+        self._log(_LOSS, mean_loss, self.step + 1)
         if self.folder:
-            self.writers[0].add_scalar("training/loss", sum(values) / len(values), self.step + 1)
+            self.writers[0].add_scalar(_LOSS, mean_loss, self.step + 1)
         return losses[0]
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
@@ -174,31 +210,59 @@ class Learner(LightningModule):
     def on_train_batch_end(self, outputs: Any, batch: int, batch_idx: int) -> None:
         if self.folder:
             self.progress.update()
-        if self.step % self.task.options.validate_every == 0 or self.step == self.task.options.steps:
-            on_every_rank(self.trainer, self._validate)
 
-    def _validate(self) -> None:
+    def validation_step(self, batch: int) -> Tensor:
+        figure = on_every_rank(self.trainer, self._validate)[0]
+        self._log(self.tag, figure, self.step)
+        return torch.tensor(figure)
+
+    def on_train_epoch_end(self) -> None:
+        if self.step == self.task.options.steps:  # a resumed run has fewer epochs left than the Trainer allows
+            self.trainer.should_stop = True
+
+    def _validate(self) -> float:
+        """Rank 0 scores the model, draws the curve and saves the checkpoints. Only its figure counts."""
         if self.folder is None:
-            return
-        self.curve[self.step] = self.task.validate(self.task.system, self.device)
+            return math.nan
+        figure = self.task.validate(self.task.system, self.device)
+        self.curve[self.step] = figure
         for warning in self.task.warnings:
-            if self.verbose and warning not in self.warned:
-                self.warned.add(warning)
-                tqdm.write(f"Note: warning: {warning}")
-        self.progress.set_postfix(validation=f"{self.curve[self.step]:.4f}")
-        for writer, value in zip(self.writers, (self.curve[self.step], *self.references.values()), strict=True):
+            self._say_once(f"warning: {warning}")
+        self.progress.set_postfix(validation=f"{figure:.4f}")
+        for writer, value in zip(self.writers, (figure, *self.references.values()), strict=True):
             writer.add_scalar(self.tag, value, self.step)
             writer.flush()
-        progress = {"step": self.step, "examples": self.examples, "curve": self.curve, "references": self.references}
-        optimizer = {"optimizer": self.trainer.optimizers[0].state_dict()}
-        write_checkpoint(self.task.blueprint.checkpoint(self.model) | progress | optimizer, self.folder / "last.pt")
+        self.best.offer(self.model, self.step, figure)
+        self._save(self.folder)
+        return figure
+
+    def _save(self, folder: Path) -> None:
+        """last.pt holds the best model too, so that the two agree wherever a run is stopped."""
+        progress = {
+            "step": self.step,
+            "examples": self.examples,
+            "curve": self.curve,
+            "references": self.references,
+            "optimizer": self.trainer.optimizers[0].state_dict(),
+            "best": self.best.entries,
+        }
+        write_checkpoint(self.task.blueprint.checkpoint(self.model) | progress, folder / "last.pt")
+        if self.best.entries["step"] == self.step:
+            write_checkpoint(self.best.entries, folder / BEST)
 
 
-def fit(task: Task, verbose: bool) -> Trained | None:
-    """Train to the last step and save the model. Only rank 0 gets a result."""
+def fit(task: Task, verbose: bool, callbacks: Any = (), logger: Any = False) -> Trained | None:
+    """Train to the last step, or until a callback stops it, and save the model. Only rank 0 gets a result."""
+    settings: dict[str, Any] = {
+        "max_epochs": math.ceil(task.options.steps / task.options.validate_every),
+        "reload_dataloaders_every_n_epochs": 1,
+        "num_sanity_val_steps": 0,
+        "log_every_n_steps": 1,
+        "gradient_clip_val": _CLIP,
+    }
     with ExitStack() as resources:
         learner = Learner(task, resources, verbose)
-        with quiet_trainer(task.hardware, max_epochs=1, gradient_clip_val=_CLIP) as trainer:
+        with quiet_trainer(task.hardware, callbacks, logger, **settings) as trainer:
             trainer.fit(learner)
         if learner.folder is None:
             return None
