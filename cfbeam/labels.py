@@ -41,6 +41,7 @@ examples:
 @dataclass(frozen=True, kw_only=True)
 class LabelOptions(EvaluationOptions):
     HIDDEN = ("reference", "export_mat", "figures", "devices", "num_nodes")
+    TAKES_OBJECTS = False  # a file of labels records its scenario and policies by name
 
     scenario: str = option("three-slope", one_of(SCENARIOS), "network", ", ".join(SCENARIOS))
     schemes: tuple[str, ...] = option(("mr",), as_typed, "processing", f"one of {', '.join(COMBINERS)}, small-cell")

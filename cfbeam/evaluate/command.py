@@ -8,16 +8,16 @@ from typing import Any
 
 from torch import nn
 
+from cfbeam._commands.catalog.slots import SLOTS
 from cfbeam._commands.machine.folder import read_record
 from cfbeam._commands.options.command import run_command
 from cfbeam.errors import InputError
 from cfbeam.evaluate import format_1
 from cfbeam.evaluate.options import EvaluationOptions
 from cfbeam.evaluate.plan import Plan
-from cfbeam.evaluate.results import Results, collect
+from cfbeam.evaluate.results import Results, collect, folder_of
 from cfbeam.evaluate.store import Store
 from cfbeam.evaluate.study import Study
-from cfbeam.evaluate.summary import format_summary
 
 _DESCRIPTION = """Spectral efficiency (SE) of beamforming schemes in cell-free massive MIMO.
 With no flags: the paper's network, three channels, both links.
@@ -49,44 +49,74 @@ def evaluate(
         callbacks: Lightning callbacks. Each step is a batch of setups, and its output their SE by curve and link.
         logger: a Lightning logger, which gets each curve's mean SE.
         options: the command's flags as keywords, such as `aps=[20, 40]` or `sweep={"ue_power": [0.01, 0.1]}`.
+            `scenario` also takes a `Scenario`, and `path_loss` and `shadowing` a function. Each slot also takes a
+            module, a dictionary of named modules, or a list of those and of names. `out=False` writes nothing.
 
     Raises:
         OSError: if an output could not be written. The others are, and `load_results` gives the numbers.
+
+    Examples:
+        >>> import cfbeam
+        >>> scenario = cfbeam.Scenario.urban_micro(aps=6, ues=4, pilots=2)
+        >>> powers = ["full", {"fair": cfbeam.FractionalPower()}]
+        >>> results = evaluate(scenario=scenario, schemes="mr", uplink_power=powers, link="uplink", setups=2, out=False)
+        >>> [series.label for series in results.series]
+        ['mr, full', 'mr, fair']
     """
-    parsed = EvaluationOptions.create(config, **options)
-    schemes = tuple(dict.fromkeys((*parsed.schemes, *(models or {}))))
-    return _run(replace(parsed, schemes=schemes), models, verbose, callbacks, logger)
+    in_memory = options.get("out") is False
+    if in_memory:
+        del options["out"]
+    parsed = _with_models(EvaluationOptions.create(config, **options), models or {})
+    if in_memory:
+        if parsed.export_mat:
+            raise InputError("export_mat writes files, and out=False writes nothing; give a folder")
+        parsed = replace(parsed, out=None, in_memory=True)
+    return _run(parsed, verbose, callbacks, logger)
+
+
+def _with_models(options: EvaluationOptions, models: Mapping[str, nn.Module]) -> EvaluationOptions:
+    objects = dict(options.objects)
+    for name, model in models.items():
+        if ("schemes", name) in objects:
+            raise InputError(f"{name} is in both schemes and models; give it once")
+        objects["schemes", name] = model
+    return replace(options, schemes=tuple(dict.fromkeys((*options.schemes, *models))), objects=objects)
 
 
 def _run(
     options: EvaluationOptions,
-    models: Mapping[str, nn.Module] | None = None,
     verbose: bool = True,
     callbacks: Any = (),
     logger: Any = False,
 ) -> Results | None:
+    given = {(slot, name): module for (slot, name), module in options.objects.items() if slot in SLOTS}
     with ExitStack() as resources:
-        for module in (part for model in (models or {}).values() for part in model.modules()):
+        for module in (part for model in given.values() for part in model.modules()):
             resources.callback(setattr, module, "training", module.training)
             module.training = False
-        plan = Plan(options, models or {})
+        plan = Plan(options, given)
 
         # Lightning and Matplotlib take seconds to load, so every mistake above is reported first.
         from cfbeam._commands.machine.board import how_to_open
         from cfbeam.evaluate.evaluator import run_jobs
         from cfbeam.evaluate.report import write_report
 
-        board = run_jobs(plan, resources, verbose, callbacks, logger)
-        if board is None:
+        store, board = run_jobs(plan, resources, verbose, callbacks, logger)
+        if store is None:
             return None
-        results = collect(plan.study, board.store)
+        results = collect(plan.study, store)
+        if board is None:
+            if verbose:
+                print(results, flush=True)
+            return results
         if verbose:
             with board.failures.noted("the printed summary"):
-                print(format_summary(results), "", *(f"Note: {note}" for note in results.notes), sep="\n", flush=True)
+                print(f"\n{results}\n", flush=True)
+        folder = folder_of(results)
         figures = write_report(plan, results, board)
-    board.failures.check(results.folder)  # only now, since closing the board can fail too
+    board.failures.check(folder)  # only now, since closing the board can fail too
     if verbose:
-        print(f"Tables and figures are in {results.folder}. For the plots: {how_to_open(results.folder, figures)}")
+        print(f"Tables and figures are in {folder}. For the plots: {how_to_open(folder, figures)}")
     return results
 
 

@@ -45,31 +45,37 @@ class StudyEvaluation(Evaluation):
         self.watched = watched
         self.labels = curve_labels(plan.study)
         self.curves = {plan.study.identity(curve): curve for curve in plan.study.curves}
+        self.store: Store | None = None
         self.board: Board | None = None
 
     def setup(self, stage: str) -> None:
         # With one worker, each job runs inside its own step, where a callback expects it.
         self.workers = 1 if self.watched else self.plan.sizing.workers(torch.get_num_threads())
-        self.pending = on_every_rank(self.trainer, self._open_folder)[0]
+        self.pending = on_every_rank(self.trainer, self._list_pending)[0]
 
-    def _open_folder(self) -> list[Job]:
-        if not self.trainer.is_global_zero:
-            return []
+    def _open_folder(self) -> Store:
         plan = self.plan
         folder = RunFolder(self.plan.options, self.plan.inputs, "evaluate", self.plan.grown)
         self.resources.callback(folder.close)
-        self.store = Store(folder.path, plan.study)
+        store = Store(folder.path, plan.study)
         if folder.format_1:
-            plan.study.notes += format_1.migrate(plan, self.store, folder.format_1)
-        plan.study.notes += outdated_results(plan, self.store)
+            plan.study.notes += format_1.migrate(plan, store, folder.format_1)
+        plan.study.notes += outdated_results(plan, store)
         plan.study.save(folder.path)
-        self.board = self.resources.enter_context(Board(folder.path, plan, self.store))
+        self.board = self.resources.enter_context(Board(folder.path, plan, store))
+        if self.verbose:
+            kept = f", where {store.done.mean():.0%} of the results are done" if store.done.any() else ""
+            print(f"Running in {folder.path}{kept}. To watch it: {how_to_open(folder.path)}", flush=True)
+        return store
+
+    def _list_pending(self) -> list[Job]:
+        if not self.trainer.is_global_zero:
+            return []
+        plan = self.plan
+        self.store = Store(None, plan.study) if plan.options.in_memory else self._open_folder()
         pending = list_jobs(plan, self.store.done, self.workers)
         total = len(plan.study.points) * plan.setups
         done = total - sum(len(job.setups) for job in pending)
-        if self.verbose:
-            kept = f", where {self.store.done.mean():.0%} of the results are done" if self.store.done.any() else ""
-            print(f"Running in {folder.path}{kept}. To watch it: {how_to_open(folder.path)}", flush=True)
         self.progress = tqdm(total=total, initial=done, unit="setup", disable=not self.verbose, leave=False)
         self.resources.callback(self.progress.close)
         return pending
@@ -98,11 +104,12 @@ class StudyEvaluation(Evaluation):
         """Rank 0 saves what each rank's `work` gives. Returns this rank's own."""
         per_rank = on_every_rank(self.trainer, work)
         self.rounds_left -= 1
-        if self.board:
+        if self.store:
             for records in per_rank:
                 for record in records:
                     self.store.save(record)
                     self.progress.update(len(record.setups))
+        if self.board:
             self.board.update()
         return per_rank[self.global_rank]
 
@@ -110,17 +117,19 @@ class StudyEvaluation(Evaluation):
         while self.rounds_left > 0:  # a rank with a job fewer than the others still meets them
             self._save_round(list)
         found: SE = {}
-        if self.board:
+        if self.store:
             for curve, numbers in zip(self.plan.study.curves, self.store.numbers, strict=True):
                 found.setdefault(self.labels[curve], {})[curve.link] = torch.from_numpy(numbers.se)
         return found
 
 
-def run_jobs(plan: Plan, resources: ExitStack, verbose: bool, callbacks: Any = (), logger: Any = False) -> Board | None:
-    """Run what is not done yet. Rank 0 gets the run's board; its folder stays locked until `resources` closes."""
+def run_jobs(
+    plan: Plan, resources: ExitStack, verbose: bool, callbacks: Any = (), logger: Any = False
+) -> tuple[Store | None, Board | None]:
+    """Run what is not done yet. Rank 0 gets the store, and the board of a folder, which `resources` keeps locked."""
     evaluation = StudyEvaluation(plan, resources, verbose, watched=bool(callbacks))
     with quiet_trainer(plan.hardware, callbacks, logger) as trainer:
         trainer.test(evaluation, verbose=False)
-    if evaluation.board:
+    if evaluation.store:
         evaluation.progress.close()
-    return evaluation.board
+    return evaluation.store, evaluation.board

@@ -52,7 +52,8 @@ def migrate(plan: Plan, store: Store, before: EvaluationOptions) -> list[str]:
     channels = list(before.channel or plan.networks.usual_channels())
     old_curves: list[Curve] = []
     old_results = 0
-    for curves, record in _records(store.folder.parent, study, points, channels, before):
+    assert store.run is not None
+    for curves, record in _records(store.run, study, points, channels, before):
         _restore_watts(plan, curves, record)
         rows = [store.places[identity] for identity in record.curves]
         if not store.done[np.ix_(rows, record.setups)].all():

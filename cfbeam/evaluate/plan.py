@@ -19,17 +19,18 @@ from cfbeam.evaluate.sizing import Sizing
 from cfbeam.evaluate.study import Study
 from cfbeam.simulation.simulation import check_prelog
 
+Given = Mapping[tuple[str, str], nn.Module]  # a caller's modules, by slot and name
 _MOST_BLOCKS = 10**8
 
 
 class Plan:
-    def __init__(self, options: EvaluationOptions, models: Mapping[str, nn.Module], stream: str = "evaluation") -> None:
+    def __init__(self, options: EvaluationOptions, given: Given, stream: str = "evaluation") -> None:
         check_prelog(options.prelog)
         self.options = options
         self.stream = stream
         self.hardware = Hardware.of(options)
         self.pilots_link: str | None = None  # set where one link's pilots are to serve both
-        self.modules = _load_modules(options, models)
+        self.modules = _load_modules(options, given)
         self.networks = Networks(options, self.modules)
         self.notes = list(self.networks.notes)
         self.setups, self.blocks = self._counts()
@@ -111,8 +112,8 @@ class Plan:
         return free | {"sweep", *SIZES, *SWEPT} if points <= {point.identity for point in self.study.points} else free
 
 
-def _load_modules(options: EvaluationOptions, models: Mapping[str, nn.Module]) -> Modules:
-    modules = Modules(options, {("schemes", name): module for name, module in models.items()})
+def _load_modules(options: EvaluationOptions, given: Given) -> Modules:
+    modules = Modules(options, given)
     for slot in SLOTS:
         if slot != "channel":  # an input file may hold the channel, so `Networks` loads those
             for name in getattr(options, slot):

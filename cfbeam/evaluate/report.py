@@ -15,7 +15,7 @@ from cfbeam.evaluate.failures import Failures
 from cfbeam.evaluate.figures import as_card, network_map, se_drawings
 from cfbeam.evaluate.paths import channel_names
 from cfbeam.evaluate.plan import Plan
-from cfbeam.evaluate.results import Results
+from cfbeam.evaluate.results import Results, folder_of
 from cfbeam.evaluate.study import Point
 from cfbeam.evaluate.styles import STYLE
 from cfbeam.evaluate.summary import format_latex, format_summary
@@ -35,9 +35,9 @@ def write_report(plan: Plan, results: Results, board: Board) -> list[str]:
     failures = board.failures
     for name, write in TABLES.items():
         with failures.noted(name):
-            write(results.folder / name, results)
+            write(folder_of(results) / name, results)
     with failures.noted("summary.tex"):
-        write_text(results.folder / "summary.tex", format_latex(results))
+        write_text(folder_of(results) / "summary.tex", format_latex(results))
     tags = []
     with failures.noted("figures/"):
         tags = _write_figures(plan, results, board)
@@ -46,13 +46,13 @@ def write_report(plan: Plan, results: Results, board: Board) -> list[str]:
     board.finish(results)
     if plan.options.export_mat:
         with failures.noted("mat/"):
-            _export_setups(plan, results.folder / "mat", failures)
+            _export_setups(plan, folder_of(results) / "mat", failures)
     return tags[:_PINNED_FIGURES]
 
 
 def _write_figures(plan: Plan, results: Results, board: Board) -> list[str]:
     """Returns the TensorBoard tags of the SE figures."""
-    folder = results.folder / "figures"
+    folder = folder_of(results) / "figures"
     networks = plan.networks
     wanted = plan.options.figures
     tags: list[str] = []

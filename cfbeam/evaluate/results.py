@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -17,20 +17,24 @@ from cfbeam.evaluate.series import Key, Series, distinct
 from cfbeam.evaluate.store import Numbers, Store
 from cfbeam.evaluate.study import Curve, Study
 
+if TYPE_CHECKING:
+    import pandas
+    from matplotlib.figure import Figure
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, repr=False)
 class Results:
-    """What `evaluate` and `load_results` return.
+    """What `evaluate` and `load_results` return. It prints as the summary table, also in a notebook.
 
     Attributes:
-        folder: the run's folder, which holds its tables and figures.
+        folder: the run's folder, which holds its tables and figures; None after `out=False`.
         series: a `Series` for each curve at each point, in the order of `summary.csv`.
         notes: the notes and warnings that the command prints.
         reference: what the gains are relative to, as text; "" if there are no gains.
         swept: the names of the sizes and parameters that take several values.
     """
 
-    folder: Path
+    folder: Path | None
     series: list[Series]
     notes: list[str]
     reference: str = ""
@@ -69,6 +73,50 @@ class Results:
         if len(found) != 1:
             raise InputError(f"{where} matches {len(found)} series, not one")
         return found[0]
+
+    def to_dataframe(self, per_ue: bool = False) -> "pandas.DataFrame":
+        """The rows and columns of `summary.csv`, unrounded: a row for each series.
+
+        Args:
+            per_ue: give those of `results.csv` instead: a row for each series, setup and UE.
+
+        Raises:
+            ImportError: if pandas is not installed.
+        """
+        from cfbeam.evaluate.tables import data_frame  # that module, like those below, builds on this one
+
+        return data_frame(self, per_ue)
+
+    def plot(self, name: str | None = None) -> "Figure":
+        """Draw one of the command's figures. Matplotlib's backend and settings stay as they are.
+
+        Args:
+            name: the figure's file name without its extension, such as "uplink_cdf". The default is the mean SE on
+                the first link, against the first swept value if there is one.
+
+        Raises:
+            InputError: if the run has no such figure. The message lists those that it has.
+        """
+        from cfbeam.evaluate.plotting import plot
+
+        return plot(self, name)
+
+    def __repr__(self) -> str:
+        from cfbeam.evaluate.summary import format_text
+
+        return format_text(self)
+
+    def _repr_html_(self) -> str:
+        from cfbeam.evaluate.summary import format_html
+
+        return format_html(self)
+
+
+def folder_of(results: Results) -> Path:
+    """Where the results' files go."""
+    if results.folder is None:
+        raise InputError("these results have no folder, since they were made with out=False")
+    return results.folder
 
 
 def _has_values(series: Series, values: dict[str, object]) -> bool:
@@ -111,7 +159,7 @@ def collect(study: Study, store: Store) -> Results:
         series.append(_series(study, curve, route, numbers))
     point_names = (*SIZES, *study.points[0].values)
     return Results(
-        folder=store.folder.parent,
+        folder=store.run,
         series=_with_gains(series, study.reference, point_names),
         notes=remarks(study, store),
         reference=_describe(study.reference),

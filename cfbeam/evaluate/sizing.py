@@ -84,6 +84,8 @@ class Sizing:
         tables = _ROW_BYTES * ue_rows + _CURVE_BYTES * len(points)
         figures = _FIGURE_BYTES * (2 * len(study.points) + 4)
         exported = self._exported_bytes(study) if options.export_mat else 0
+        if options.in_memory:
+            return
         check_disk(options.out or Path("runs"), 2 * numbers + tables + figures + exported, what)
         if numbers > _MAT_BYTES:
             raise InputError(

@@ -78,15 +78,15 @@ class Store:
     """The study's numbers so far, in memory and on disk.
 
     Attributes:
-        folder: where the files are.
+        run: the run's folder; None if the numbers are kept in memory alone.
         numbers: those of each of the study's curves.
         done: `[curve, setup]`, true where the SE is known.
         places: each curve's place in the study, by its identity.
         notes: what the jobs had to say, as the keys of an ordered set.
     """
 
-    def __init__(self, run: Path, study: Study) -> None:
-        self.folder = run / FOLDER
+    def __init__(self, run: Path | None, study: Study) -> None:
+        self.run = run
         self.numbers: list[Numbers] = []
         for curve in study.curves:
             point = study.points[curve.point]
@@ -95,8 +95,9 @@ class Store:
         self.done = np.zeros((len(study.curves), study.setups), bool)
         self.places = {study.identity(curve): place for place, curve in enumerate(study.curves)}
         self.notes: dict[str, None] = {}
-        for path in sorted(self.folder.glob("part-*.npz")):
-            self._read(path)
+        if run is not None:
+            for path in sorted((run / FOLDER).glob("part-*.npz")):
+                self._read(path)
 
     def add(self, record: Record) -> None:
         """Take in a record, without writing it."""
@@ -105,9 +106,14 @@ class Store:
 
     def save(self, record: Record) -> None:
         """Write a record as a file of its own, and take it in."""
-        self.folder.mkdir(exist_ok=True)
+        if self.run is not None:
+            self._write(record, self.run / FOLDER)
+        self.add(record)
+
+    def _write(self, record: Record, folder: Path) -> None:
+        folder.mkdir(exist_ok=True)
         digest = hashlib.sha256("".join(record.curves).encode()).hexdigest()[:12]
-        path = self.folder / f"part-{digest}-{record.setups[0]}-{record.setups[-1]}.npz"
+        path = folder / f"part-{digest}-{record.setups[0]}-{record.setups[-1]}.npz"
         arrays: dict[str, Any] = {
             _CURVES: record.curves,
             "setups": record.setups,
@@ -116,7 +122,6 @@ class Store:
         }
         with atomic_file(path) as file:
             np.savez(file, **arrays)
-        self.add(record)
 
     def _read(self, path: Path) -> None:
         arrays = read_arrays(path, required=(_CURVES, "setups", "se"))

@@ -1,5 +1,6 @@
-"""The summary for people: as aligned text, and as a LaTeX table."""
+"""The summary for people: as aligned text, as HTML and as a LaTeX table."""
 
+import html
 import itertools
 import re
 from collections.abc import Callable, Iterator
@@ -36,21 +37,65 @@ _CHANNEL = _Column("channel", lambda series: series.key.channel, is_name=True)
 _SCHEME = _Column("scheme", lambda series: series.label, is_name=True)
 
 
-def format_summary(results: Results) -> str:
+class _Table(NamedTuple):
+    title: str  # empty for one that goes with the table before it
+    columns: list[_Column]
+    rows: list[Series]
+
+
+def _tables(results: Results) -> Iterator[_Table]:
     """For each point, a table of every series' SE and a table of every scheme's cost."""
+    if not results.series:
+        return
     se_columns = [_LINK, _CHANNEL, _SCHEME, *_number_columns(results, Shown.SUMMARY)]
     cost_columns = [_SCHEME, *_number_columns(results, Shown.COSTS)]
     setups = len(results.series[0].se)
     sample = f"{setups} setups, with 95 % intervals" if setups > 1 else "1 setup, so no intervals"
-    lines = []
-    for title, at_point in _points(results):
+    for point, at_point in _points(results):
         megahertz = at_point[0].hertz / 1e6
+        yield _Table(f"{point}: SE in bit/s/Hz over {sample}; throughput over {megahertz:g} MHz", se_columns, at_point)
+        yield _Table("", cost_columns, _first_of_each_label(at_point))
+
+
+def format_summary(results: Results) -> str:
+    """The tables as aligned text, each after an empty line."""
+    lines = []
+    for table in _tables(results):
         lines.append("")
-        lines.append(f"{title}: SE in bit/s/Hz over {sample}; throughput over {megahertz:g} MHz")
-        lines += _aligned(se_columns, at_point)
-        lines.append("")
-        lines += _aligned(cost_columns, _first_of_each_label(at_point))
+        if table.title:
+            lines.append(table.title)
+        lines += _aligned(table.columns, table.rows)
     return "\n".join(lines)
+
+
+def format_text(results: Results) -> str:
+    """The tables and the notes."""
+    notes = [f"Note: {note}" for note in results.notes]
+    return "\n".join([format_summary(results), "", *notes]).strip("\n")
+
+
+def format_html(results: Results) -> str:
+    """The tables and the notes, for a notebook. The classes keep MathJax from reading a name with $ as a formula."""
+    lines = ['<div class="tex2jax_ignore mathjax_ignore">']
+    for table in _tables(results):
+        lines.append("<table>")
+        if table.title:
+            lines.append(f'<caption style="caption-side: top; text-align: left">{html.escape(table.title)}</caption>')
+        header = "".join(_html_cell("th", column, column.header) for column in table.columns)
+        lines.append(f"<thead><tr>{header}</tr></thead>")
+        lines.append("<tbody>")
+        for series in table.rows:
+            cells = "".join(_html_cell("td", column, column.cell(series)) for column in table.columns)
+            lines.append(f"<tr>{cells}</tr>")
+        lines.append("</tbody></table>")
+    lines += [f"<p>Note: {html.escape(note)}</p>" for note in results.notes]
+    lines.append("</div>")
+    return "\n".join(lines)
+
+
+def _html_cell(tag: str, column: _Column, text: str) -> str:
+    side = "left" if column.is_name else "right"
+    return f'<{tag} style="text-align: {side}">{html.escape(text)}</{tag}>'
 
 
 def format_latex(results: Results) -> str:

@@ -3,7 +3,7 @@
 import csv
 import io
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ import scipy.io
 
 from cfbeam.evaluate.intervals import Array
 from cfbeam.evaluate.quantities import QUANTITIES, Quantity
-from cfbeam.evaluate.results import Results
+from cfbeam.evaluate.results import Results, folder_of
 from cfbeam.evaluate.series import Series
 from cfbeam.io.files import atomic_file
 
@@ -23,15 +23,15 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 def write_tables(results: Results) -> None:
     """Write `results.csv`, `summary.csv` and `results.mat` into the run's folder."""
     for name, write in TABLES.items():
-        write(results.folder / name, results)
+        write(folder_of(results) / name, results)
 
 
 def _write_ues(path: Path, results: Results) -> None:
-    _write_csv(path, _ue_rows(results))
+    _write_csv(path, _ue_rows(results, _as_cells))
 
 
 def _write_summary(path: Path, results: Results) -> None:
-    _write_csv(path, map(_summary_row, results.series))
+    _write_csv(path, (_summary_row(series, _as_cells, _rounded) for series in results.series))
 
 
 def _write_structs(path: Path, results: Results) -> None:
@@ -41,26 +41,35 @@ def _write_structs(path: Path, results: Results) -> None:
 TABLES = {"results.csv": _write_ues, "summary.csv": _write_summary, "results.mat": _write_structs}
 
 
-def _ue_rows(results: Results) -> Iterator[Row]:
+def data_frame(results: Results, per_ue: bool) -> Any:
+    """The summary, or each UE's SE, as a pandas table with names and numbers as they are."""
+    try:
+        import pandas
+    except ImportError as error:
+        raise ImportError("to_dataframe needs pandas; install it with: pip install pandas") from error
+    rows = _ue_rows(results, dict) if per_ue else (_summary_row(series, dict, dict) for series in results.series)
+    return pandas.DataFrame(list(rows))
+
+
+def _ue_rows(results: Results, shown: Callable[[Row], Row]) -> Iterator[Row]:
     for series in results.series:
-        key = _as_text(series.key._asdict())
-        settings = _as_text(series.settings)
+        key = shown(series.key._asdict())
+        settings = shown(series.settings)
         all_watts = _or_unknown(series.watts, series.se.shape).tolist()
         for setup, se_per_ue in enumerate(series.se.tolist()):
             for ue, se in enumerate(se_per_ue):
-                watts = all_watts[setup][ue]
-                cell = "" if math.isnan(watts) else watts
-                yield {**key, "setup": setup, "ue": ue, "se": se, **settings, "watts": cell}
+                watts = shown({"watts": all_watts[setup][ue]})
+                yield {**key, "setup": setup, "ue": ue, "se": se, **settings, **watts}
 
 
-def _summary_row(series: Series) -> Row:
+def _summary_row(series: Series, shown: Callable[[Row], Row], rounded: Callable[[Row], Row]) -> Row:
     before_settings = [quantity for quantity in QUANTITIES if quantity.before_settings]
     after_settings = [quantity for quantity in QUANTITIES if not quantity.before_settings]
     return {
-        **_as_text(series.key._asdict()),
-        **_figures(before_settings, series),
-        **_as_text(series.settings),
-        **_figures(after_settings, series),
+        **shown(series.key._asdict()),
+        **rounded(_figures(before_settings, series)),
+        **shown(series.settings),
+        **rounded(_figures(after_settings, series)),
     }
 
 
@@ -68,19 +77,25 @@ def _figures(quantities: list[Quantity], series: Series) -> Row:
     values: Row = {}
     for quantity in quantities:
         values |= quantity.columns(series)
-    cells = _as_text(values)
+    return values
+
+
+def _rounded(values: Row) -> Row:
+    cells = _as_cells(values)
     for name, value in values.items():
-        if isinstance(value, float):
-            cells[name] = "" if math.isnan(value) else f"{value:.8g}"
+        if isinstance(value, float) and not math.isnan(value):
+            cells[name] = f"{value:.8g}"
     return cells
 
 
-def _as_text(row: Row) -> Row:
-    """A spreadsheet would run a name that starts like a formula, so such a name gets an apostrophe."""
+def _as_cells(row: Row) -> Row:
+    """NaN is left empty. A spreadsheet would run a name that starts like a formula, so that gets an apostrophe."""
     safe = dict(row)
     for name, value in row.items():
         if isinstance(value, str) and value.startswith(_FORMULA_STARTS):
             safe[name] = f"'{value}"
+        elif isinstance(value, float) and math.isnan(value):
+            safe[name] = ""
     return safe
 
 

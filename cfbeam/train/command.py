@@ -66,7 +66,7 @@ def _run(
         print(f"The best model in validation is in {trained.best_checkpoint}")
         if task.networks.file:
             print("Note: the comparison runs all the file's setups, also those that were trained on")
-        if task.blueprint.arguments is not None:
+        if task.blueprint.arguments is not None and not options.from_python:
             print(f"To compare: {comparison_command(task, trained.checkpoint)}")
     return trained
 

@@ -22,7 +22,7 @@ def comparison_command(task: Task, checkpoint: Path) -> str:
     defaults = TrainingOptions.create(scenario=options.scenario).recorded() | {"scenario": Options.scenario}
     settings: dict[str, Any] = {}
     for name, value in options.recorded().items():
-        if (name in _SHARED or name in options.physics) and value != defaults.get(name):
+        if (name in _SHARED or name in options.physics | options.implied) and value != defaults.get(name):
             settings[name] = value
     if task.system.choice.moments:
         settings["moments"] = task.system.choice.moments

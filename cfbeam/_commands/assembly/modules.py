@@ -1,5 +1,6 @@
 """The modules that the options name, and the simulation that one choice among them gives."""
 
+import copy
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -7,8 +8,10 @@ import torch
 from torch import nn
 
 from cfbeam._commands.catalog import slots
-from cfbeam._commands.catalog.fingerprint import fingerprint
+from cfbeam._commands.catalog.contents import content_hash
+from cfbeam._commands.catalog.fingerprint import fingerprint, has_source
 from cfbeam._commands.options.common import Options
+from cfbeam._commands.options.objects import input_name
 from cfbeam.channels.base import Channel
 from cfbeam.combiners.base import NO_VECTORS
 from cfbeam.errors import InputError
@@ -43,6 +46,10 @@ class Choice(NamedTuple):
 class Modules:
     """Each slot's modules by name, loaded when first asked for.
 
+    Args:
+        options: their objects are copied, so that a command may freeze and move them.
+        given: modules to use in place, by slot and name.
+
     Attributes:
         written: those that a user wrote or trained, as they are, by slot and name.
     """
@@ -50,6 +57,9 @@ class Modules:
     def __init__(self, options: Options, given: Mapping[tuple[str, str], nn.Module] | None = None) -> None:
         self.options = options
         self.written = dict(given or {})
+        for (slot, name), module in options.objects.items():
+            if slot in slots.SLOTS and (slot, name) not in self.written:
+                self.written[slot, name] = copy.deepcopy(module).eval()
         self.loaded: dict[tuple[str, str], Any] = {key: slots.adapted(*key, x) for key, x in self.written.items()}
 
     def get(self, slot: str, name: str | None) -> Any:
@@ -72,7 +82,10 @@ class Modules:
             if name == but or module is None:
                 continue
             if (slot, name) in self.written or module.state_dict():
-                found[name if slot == "schemes" else f"{slot} {name}"] = fingerprint(module)
+                found[input_name(slot, name)] = fingerprint(module)
+            # Releases stored the hash above, so the thorough one goes beside it.
+            if (slot, name) in self.options.objects and (slot in self.options.from_python or not has_source(module)):
+                found[f"the code or data of {slot} {name}"] = content_hash(module)
         return found
 
     def resolve(self, asked: Choice, name: str, link: str, channel: Channel, point: Scenario) -> Choice:

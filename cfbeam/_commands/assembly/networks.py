@@ -10,6 +10,7 @@ import torch
 
 from cfbeam._commands.assembly.modules import Modules
 from cfbeam._commands.assembly.notes import file_notes, position_notes, refuse_idle_parameters
+from cfbeam._commands.catalog.contents import content_hash
 from cfbeam._commands.catalog.fingerprint import source_fingerprint
 from cfbeam._commands.catalog.names import PAPER_CHANNELS, PATH_LOSSES, SHADOWINGS
 from cfbeam._commands.catalog.slots import scenario_part
@@ -72,7 +73,8 @@ class Networks:
                 "--setup-file holds the gains, so give no position files, --path-loss or --shadowing with it"
             )
         self.file = self._read_file()
-        self.site = load_site(options.ap_positions, options.ue_positions, area=options.physics.get("area", 0.0))
+        area = (options.implied | options.physics).get("area", 0.0)
+        self.site = load_site(options.ap_positions, options.ue_positions, area=area)
         self.positions: dict[str, Any] = {}
         for name in _POSITIONS:
             positions = getattr(self.site, name)
@@ -80,7 +82,10 @@ class Networks:
                 self.positions[name] = positions
         self.parts = {}
         for name, text in _given(options, _PARTS).items():
-            self.parts[name] = scenario_part(name.replace("_", " "), _PARTS[name], text)
+            if (name, text) in options.objects:
+                self.parts[name] = options.objects[name, text]
+            else:
+                self.parts[name] = scenario_part(name.replace("_", " "), _PARTS[name], text)
         self.points = self.points_of(options)
         self.channels = self._channels()
         if self.file:
@@ -93,9 +98,12 @@ class Networks:
         self.notes += self._path_loss_notes()
         self.hashes = {name: sha256(path) for name, path in files.items()}
         for name, part in self.parts.items():
-            is_users = ":" in getattr(options, name)
-            if is_users:
+            if name in options.from_python:
+                self.hashes[name] = content_hash(part)
+            elif ":" in getattr(options, name):
                 self.hashes[name] = source_fingerprint(part)
+        if options.own_scenario and options.own_scenario.beyond_flags:
+            self.hashes["scenario"] = content_hash(options.own_scenario.beyond_flags)
 
     def _read_file(self) -> SetupFile | None:
         options = self.options
@@ -116,24 +124,30 @@ class Networks:
         count = math.prod(len(values) for values in swept.values())
         if count > _MOST_POINTS:
             raise InputError(f"the sweeps have {count:,} points in all, and the limit is {_MOST_POINTS:,}")
+        implied = {name: x[0] if name in SIZES else x for name, x in options.implied.items()}
         points = []
         for values in itertools.product(*swept.values()):
             given = options.physics | dict(zip(swept, values, strict=True))
-            points.append(self._file_point(self.file, given) if self.file else self._drawn_point(given))
+            points.append(
+                self._file_point(self.file, implied, given) if self.file else self._drawn_point(implied, given)
+            )
         return points
 
-    def _drawn_point(self, given: dict[str, Any]) -> Scenario:
+    def _drawn_point(self, implied: dict[str, Any], given: dict[str, Any]) -> Scenario:
         fixed: dict[str, Any] = {"wrap_around": False} if self.positions else {}
         for name, positions in self.positions.items():
-            size = "cells" if name == "ap_positions" and given.get("cells") else _POSITIONS[name]
+            size = "cells" if name == "ap_positions" and (implied | given).get("cells") else _POSITIONS[name]
             if given.get(size, len(positions)) != len(positions):
                 raise InputError(
                     f"--{size} contradicts {getattr(self.options, name)}, which has {len(positions)} positions"
                 )
             fixed[size] = len(positions)
-        return Scenario.named(self.options.scenario, **fixed | self.parts | given)
+        values = implied | fixed | self.parts | given
+        if self.options.own_scenario:
+            return self.options.own_scenario.with_flags(values)
+        return Scenario.named(self.options.scenario, **values)
 
-    def _file_point(self, file: SetupFile, given: dict[str, Any]) -> Scenario:
+    def _file_point(self, file: SetupFile, implied: dict[str, Any], given: dict[str, Any]) -> Scenario:
         free = {name for name, quantity in _FILLS.items() if quantity not in file.arrays} | (SIZES - file.fixed.keys())
         if file.noise_power is None:
             free |= {"noise_figure_db", "noise_density_dbm"}
@@ -141,7 +155,8 @@ class Networks:
             if name not in free and value != file.fixed.get(name):
                 has = f", which have {name} = {file.fixed[name]}" if name in file.fixed else ""
                 raise InputError(f"--{name.replace('_', '-')} cannot change the setups in {file.path}{has}")
-        return file.scenario(self.options.scenario, **given)
+        unflagged = self.options.own_scenario.unflagged if self.options.own_scenario else {}
+        return file.scenario(self.options.scenario, **unflagged | implied | given)
 
     def _channels(self) -> tuple[str, ...]:
         asked = self.options.channel
@@ -195,7 +210,8 @@ class Networks:
         (given,) = self.positions.values()
         if not self.site.origin and in_square(given, point.area):
             return None
-        return region_around(given, point.area, square="area" in self.options.physics | self.options.sweep)
+        options = self.options
+        return region_around(given, point.area, square="area" in options.implied | options.physics | options.sweep)
 
     def channel(self, name: str) -> Channel:
         """The channel of that name. For samples, it is that of the first setup."""

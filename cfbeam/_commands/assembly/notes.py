@@ -101,7 +101,7 @@ def _labels_notes(origin: Origin, options: Options) -> list[str]:
 
 def _supplied_note(file: SetupFile, point: Scenario, options: Options) -> list[str]:
     """What the scenario adds to a file without the user's having chosen it."""
-    chosen = _chosen(options) | file.fixed.keys()
+    chosen = _chosen(options) | options.implied.keys() | file.fixed.keys()
     estimated = file.kind != "snapshots"
     downlink = "downlink" in (getattr(options, "link", None) or ())
     assigns = "pilots" not in file.arrays and estimated

@@ -29,6 +29,11 @@ def fingerprint(model: nn.Module) -> str:
     return digest.hexdigest()
 
 
+def has_source(model: nn.Module) -> bool:
+    """Whether `fingerprint` can see the code of the model's class. In a notebook it cannot."""
+    return bool(source_fingerprint(model))
+
+
 def source_fingerprint(part: object) -> str:
     """SHA-256 of the source of a user's function, or of an object's class."""
     with suppress(OSError, TypeError):

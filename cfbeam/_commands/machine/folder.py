@@ -82,7 +82,7 @@ class RunFolder:
             return f"it was made by cfbeam.{stored['command']}"
 
         # Parsing the old config gives options that are newer than the run their defaults.
-        old_options = self._options.create(**stored["config"])
+        old_options = self._options.earlier(stored["config"])
         before = old_options.recorded()
         now = self._options.recorded()
         grown = self._grown(old_options)
@@ -91,6 +91,10 @@ class RunFolder:
                 continue
             if before.get(name) != now.get(name):
                 return f"{name} was {before.get(name, 'not set')} and is now {now.get(name, 'not set')}"
+
+        for name in self._options.inherited_inputs(old_options):
+            if name not in _stored_inputs(stored):
+                return f"{name} has changed"
 
         # An input that is new comes with an option that has grown, or was not recorded by an older format.
         for name, value in _stored_inputs(stored).items():

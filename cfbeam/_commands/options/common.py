@@ -1,7 +1,7 @@
 """The options of both commands. Each is declared once, and is then a flag, a config key and a keyword."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -10,6 +10,14 @@ import yaml
 from cfbeam._commands.catalog.names import PATH_LOSSES, SHADOWINGS
 from cfbeam._commands.catalog.slots import SLOTS
 from cfbeam._commands.catalog.specs import rejoined
+from cfbeam._commands.options.objects import (
+    SCENARIO_PARTS,
+    OwnScenario,
+    holds_objects,
+    input_name,
+    named_modules,
+    part_name,
+)
 from cfbeam._commands.options.sweep import read_sweep
 from cfbeam._commands.options.values import (
     Reader,
@@ -32,6 +40,7 @@ from cfbeam.simulation.simulation import BOUNDS, MOMENTS
 
 FORMAT = 1
 SIZES = ("aps", "ues", "antennas", "pilots")
+_FROM_PYTHON = "from_python"  # a config's list of the options that only Python can give
 
 
 class Option(NamedTuple):
@@ -103,6 +112,7 @@ CHOICES = (
 class Options:
     UNRECORDED: ClassVar[tuple[str, ...]] = ("chunk", "accelerator", "devices", "num_nodes", "out")  # free on resuming
     HIDDEN: ClassVar[tuple[str, ...]] = ()
+    TAKES_OBJECTS: ClassVar[bool] = True
 
     scenario: str = option("paper", one_of(SCENARIOS), "network", ", ".join(SCENARIOS))
     aps: tuple[int, ...] = option((), whole(), "network", "M, access points (paper: 80)")
@@ -166,6 +176,11 @@ class Options:
     num_nodes: int | None = option(None, whole(), "run", "nodes, under torchrun or SLURM (default: the launcher's)")
     out: Path | None = option(None, path, "run", "the run's folder; give it again to resume (default: new, in runs/)")
     physics: dict[str, Any] = field(default_factory=dict)  # the scenario's parameters that were overridden
+    # What only Python can give.
+    own_scenario: OwnScenario | None = None  # `scenario` then names its preset
+    objects: dict[tuple[str, str], Any] = field(default_factory=dict)  # by option and name
+    from_python: tuple[str, ...] = ()  # the keywords that held more than a config can state
+    in_memory: bool = False  # whether the run has no folder
 
     @classmethod
     def declared(cls) -> dict[str, Option]:
@@ -174,8 +189,12 @@ class Options:
     @classmethod
     def create(cls, config: str | Path | None = None, **given: Any) -> Self:
         """The options in a YAML file, overridden by those keywords that are not None."""
-        stored = ({}, {}) if config is None else cls._from_file(Path(config))
-        values, sweep = cls._parsed(given)
+        if given.get("out") is False:
+            raise InputError("out=False is for evaluate alone; give a path")
+        stored = ({}, {}) if config is None else cls._from_file(Path(config), given)
+        with_objects = cls._with_objects(given)
+        values, sweep = cls._parsed({name: x for name, x in given.items() if name not in with_objects})
+        values |= with_objects
         sweep = {name: x for name, x in stored[1].items() if name not in values} | sweep
         values = {name: x for name, x in stored[0].items() if name not in sweep} | values
         for name in ("plain", "skip_invalid"):
@@ -187,6 +206,36 @@ class Options:
         if not SCENARIOS[values.get("scenario", cls.scenario)].get("gains_only"):  # there it depends on the scheme
             values.setdefault("decoding", ("lsfd",))
         return cls(**values, sweep=sweep, physics=physics)
+
+    @classmethod
+    def _with_objects(cls, given: Mapping[str, Any]) -> dict[str, Any]:
+        """The fields for those keywords that hold objects: their names, and the objects behind them."""
+        values: dict[str, Any] = {}
+        objects = {}
+        for option, value in given.items():
+            if option in SLOTS and option in cls.declared() and holds_objects(value):
+                names = []
+                for name, module in named_modules(option, value).items():
+                    if module is None:
+                        name = cls.declared()[option].read(option, name)
+                    else:
+                        objects[option, name] = module
+                    names.append(name)
+                _refuse_repeats(option, tuple(names))
+                values[option] = tuple(names)
+            elif option in SCENARIO_PARTS and callable(value):
+                values[option] = part_name(option, value)
+                objects[option, values[option]] = value
+        from_python = list(dict.fromkeys(option for option, _ in objects))
+        if isinstance(given.get("scenario"), Scenario):
+            own = OwnScenario.of(given["scenario"], flags={*SIZES, *_PHYSICS})
+            flagged, _ = cls._parsed(own.flagged)
+            values |= {"scenario": own.preset, "own_scenario": own._replace(flagged=flagged)}
+            if own.beyond_flags:
+                from_python.append("scenario")
+        if values and not cls.TAKES_OBJECTS:
+            raise InputError(f"this command takes a name for {next(iter(values))}, not an object")
+        return values | {"objects": objects, "from_python": tuple(from_python)}
 
     @classmethod
     def _parsed(cls, given: Mapping[str, object]) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -201,19 +250,49 @@ class Options:
         return values | {name: sweep.pop(name) for name in SIZES if name in sweep}, sweep
 
     @classmethod
-    def _from_file(cls, config: Path) -> tuple[dict[str, Any], dict[str, Any]]:
+    def _from_file(cls, config: Path, given: Mapping[str, object]) -> tuple[dict[str, Any], dict[str, Any]]:
         settings = read_settings(config)
         try:
             if (version := whole()("format", str(settings.pop("format", FORMAT)))) != FORMAT:
                 raise InputError(f"config format {version} needs a newer cfbeam")
+            for name in as_texts(settings.pop(_FROM_PYTHON, ())):
+                if given.get(name) is None:
+                    raise InputError(f"its {name} was an object in Python, which a file cannot hold; give it again")
+                settings.pop(name, None)
             values, sweep = cls._parsed(settings)
         except InputError as error:
             raise InputError(f"{config}: {error}") from error
         return {name: config.parent / x if isinstance(x, Path) else x for name, x in values.items()}, sweep
 
+    @property
+    def implied(self) -> dict[str, Any]:
+        """The flags that a `Scenario` object stands for, as far as no flag or sweep overrides them."""
+        if self.own_scenario is None:
+            return {}
+        overridden = {*self.physics, *self.sweep, *(name for name in SIZES if getattr(self, name))}
+        return {name: x for name, x in self.own_scenario.flagged.items() if name not in overridden}
+
+    def earlier(self, config: Mapping[str, Any]) -> Self:
+        """The options of the stored run that this one continues. The names of objects stay as they were written."""
+        verbatim = {}
+        for option in {option for option, _ in self.objects if option in SLOTS and option in config}:
+            names = config[option]
+            verbatim[option] = (names,) if isinstance(names, str) else tuple(names)
+        parsed = self.create(**{name: x for name, x in config.items() if name not in verbatim})
+        return replace(parsed, **verbatim)  # type: ignore[arg-type]
+
+    def inherited_inputs(self, before: "Options") -> list[str]:
+        """The hashes that the run `before` must have stored, since an object would take over its results."""
+        names = ["scenario"] if "scenario" in self.from_python else []
+        for option, name in self.objects:
+            earlier_names = getattr(before, option)
+            if option in SCENARIO_PARTS or name in (earlier_names or SLOTS[option].built_in):
+                names.append(input_name(option, name))
+        return names
+
     def recorded(self) -> dict[str, Any]:
         """The options that are set and decide the results, as plain values."""
-        values = {f.name: getattr(self, f.name) for f in fields(self) if f.metadata} | self.physics
+        values = {f.name: getattr(self, f.name) for f in fields(self) if f.metadata} | self.physics | self.implied
         single = {name: x[0] for name in CHOICES if len(x := values.get(name, ())) == 1}
         return {
             name: _plain(x)
@@ -224,6 +303,8 @@ class Options:
     def to_yaml(self) -> str:
         """A config that repeats the run."""
         values = {"format": FORMAT} | self.recorded()
+        if self.from_python:
+            values[_FROM_PYTHON] = list(self.from_python)
         return yaml.safe_dump(values, sort_keys=False, default_flow_style=None, allow_unicode=True)
 
 
