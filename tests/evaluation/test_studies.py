@@ -24,9 +24,9 @@ def computed(monkeypatch):
     found = []
     compare = worker.Worker._compare
 
-    def recorded(self, one, drop):
+    def recorded(self, one, drop, assignment):
         found.extend((name, drop.point.ue_power, at) for name in one.schemes for at in np.ravel(drop.index).tolist())
-        return compare(self, one, drop)
+        return compare(self, one, drop, assignment)
 
     monkeypatch.setattr(worker.Worker, "_compare", recorded)
     return found
