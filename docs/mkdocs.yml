@@ -37,6 +37,7 @@ nav:
   - Using it:
       - The command: docs/command.md
       - Studies: docs/studies.md
+      - Python and notebooks: docs/python.md
       - Your data: docs/data.md
       - The library: docs/api.md
       - Learning: docs/learning.md
