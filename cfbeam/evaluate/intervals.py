@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
 _RESAMPLES = 400
+_MOST_RESAMPLED = 2**20  # values at once
 
 
 class Interval(NamedTuple):
@@ -61,9 +62,11 @@ def percentile_interval(se: Array, percent: float) -> Interval:
     if setups == 1:
         return Interval(value, math.nan, math.nan)
     generator = np.random.default_rng(0)
-    resampled = []
-    for _ in range(_RESAMPLES):
-        drawn = generator.integers(setups, size=setups)
-        resampled.append(np.percentile(se[drawn], percent))
+    at_once = max(_MOST_RESAMPLED // se.size, 1)
+    resampled: list[float] = []
+    for start in range(0, _RESAMPLES, at_once):
+        count = min(at_once, _RESAMPLES - start)
+        drawn = generator.integers(setups, size=(count, setups))
+        resampled.extend(np.percentile(se[drawn].reshape(count, -1), percent, axis=1))
     low, high = np.percentile(resampled, (2.5, 97.5))
     return Interval(value, float(low), float(high))
