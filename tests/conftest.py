@@ -1,9 +1,12 @@
+import io
+import json
 import os
 
 import pytest
 import torch
+from PIL import Image
 
-from cfbeam.evaluate import evaluate
+from cfbeam.evaluate import drawing, evaluate, renderers
 from cfbeam.evaluate.options import EvaluationOptions
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers have a core each
@@ -31,3 +34,21 @@ def run(tmp_path, monkeypatch):
     """`evaluate` in a new folder."""
     monkeypatch.chdir(tmp_path)
     return evaluate
+
+
+@pytest.fixture
+def unrendered(monkeypatch):
+    """Figures are built in this process but not rendered, and their files hold their charts. Lists those charts."""
+    charts = []
+    card = io.BytesIO()
+    Image.new("RGB", (1, 1)).save(card, format="png")
+
+    def render(chart):
+        drawing.draw(chart)
+        charts.append(chart)
+        content = json.dumps(chart).encode()
+        return drawing.Rendered(png=content, pdf=content, card=card.getvalue())
+
+    monkeypatch.setattr(drawing, "render", render)
+    monkeypatch.setattr(renderers, "_MOST_PROCESSES", 1)
+    return charts

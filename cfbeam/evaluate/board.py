@@ -1,5 +1,6 @@
 """A run's TensorBoard. Each curve is a TensorBoard run, so that curves are overlaid."""
 
+import io
 import math
 import shutil
 import time
@@ -7,6 +8,8 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+from PIL import Image
+from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard import SummaryWriter
 
 from cfbeam._commands.machine.board import add_hyperparameters
@@ -87,6 +90,13 @@ class Board:
             self.last_flush = time.monotonic()
             for writer in self.writers.values():
                 writer.flush()
+
+    def add_card(self, tag: str, png: bytes) -> None:
+        """Log a picture as it is. `add_image` would take pixels, and compress them again."""
+        with self.failures.noted(BOARD_OUTPUT):
+            width, height = Image.open(io.BytesIO(png)).size
+            image = Summary.Image(width=width, height=height, colorspace=3, encoded_image_string=png)  # 3 is RGB
+            self.writer()._get_file_writer().add_summary(Summary(value=[Summary.Value(tag=tag, image=image)]))
 
     def finish(self, results: Results) -> None:
         """Log what needs all the setups: the histograms and the sweeps."""

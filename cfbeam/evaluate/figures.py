@@ -1,195 +1,150 @@
-"""Figures fit for a paper, with one style per scheme. They use no global Matplotlib state."""
+"""Which figures a run has, and what each shows, as charts for `drawing`."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter, NullFormatter
-from scipy.ndimage import uniform_filter
 
+from cfbeam.evaluate.drawing import CHARACTER_WIDTH, ONE_COLUMN, TWO_COLUMNS, Chart, Trace, draw
 from cfbeam.evaluate.quantities import Quantity, Shown, quantities_in
 from cfbeam.evaluate.results import Group, Results, groups, sweeps
 from cfbeam.evaluate.series import Series, distinct
 from cfbeam.evaluate.styles import axis_label, looks, panel_titles
 from cfbeam.network.setup import Setup
 
-# Lengths are in inches.
-_ONE_COLUMN = 3.5  # of a journal's page
-_TWO_COLUMNS = 7.16
-_PANEL_HEIGHT = 2.6
-_CARD_WIDTH = 5.4
-_CARD_HEIGHT = 2.3
-_CHARACTER_WIDTH = 0.065
-_LEGEND_ROW_HEIGHT = 0.2
-_LEGEND_HANDLE_WIDTH = 0.6
-
+_PANELS_SHARE = 0.75  # of a wide figure; labels and gaps take the rest
 _LOGARITHMIC = ("ue_power", "ap_power", "bandwidth")  # if their values span a decade
 _MOST_TICKS = 6
 _MOST_CDF_STEPS = 400
 _CDF_MARKERS = 5
 
 
-def se_figures(results: Results, throughput: bool = False) -> Iterator[tuple[str, Figure]]:
-    """Every SE figure with its file name, the most telling first. Draw and save them under `STYLE`.
+class Listed(NamedTuple):
+    """One of a run's figures. Its chart is made on request, so that it can fail alone."""
+
+    name: str
+    chart: Callable[[], Chart]
+    is_main: bool
+
+    def draw(self) -> Figure:
+        """Call it under `STYLE`."""
+        return draw(self.chart())
+
+
+def list_figures(results: Results, throughput: bool = False) -> Iterator[Listed]:
+    """Every SE figure, the most telling first.
 
     Args:
         results: what to draw.
-        throughput: whether to draw the CDFs of the throughput too.
+        throughput: whether to list the CDFs of the throughput too.
     """
-    for name, draw in se_drawings(results, throughput):
-        yield name, draw()
-
-
-def se_drawings(results: Results, throughput: bool = False) -> Iterator[tuple[str, Callable[[], Figure]]]:
-    """As `se_figures`, with a function that draws each figure, so that one can fail alone."""
     for quantity in quantities_in(Shown.PLOTS, results.series):
         for swept, group in sweeps(results):
             if quantity in quantities_in(Shown.PLOTS, group.series):  # one link may lack it
-                yield f"{group.link}_{quantity.name}_vs_{swept}{group.suffix}", partial(_sweep, group, swept, quantity)
+                name = f"{group.link}_{quantity.name}_vs_{swept}{group.suffix}"
+                yield Listed(name, partial(_sweep, group, swept, quantity), quantity.name == "mean_se")
+    one_point = not results.swept
     for group in groups(results, results.swept):
         if throughput:
-            yield f"{group.link}_throughput_cdf{group.suffix}", partial(_cdf, group, throughput=True)
-        if not results.swept:
-            yield f"{group.link}_mean_se", partial(_bars, group)
-        yield f"{group.link}_cdf{group.suffix}", partial(_cdf, group)
+            yield Listed(f"{group.link}_throughput_cdf{group.suffix}", partial(_cdf, group, throughput=True), one_point)
+        if one_point:
+            yield Listed(f"{group.link}_mean_se", partial(_bars, group), is_main=True)
+        yield Listed(f"{group.link}_cdf{group.suffix}", partial(_cdf, group), one_point)
 
 
-def network_map(setup: Setup) -> Figure:
+def se_drawings(results: Results, throughput: bool = False) -> Iterator[tuple[str, Callable[[], Figure]]]:
+    """The names of `list_figures`, each with a function that draws the figure."""
+    for listed in list_figures(results, throughput):
+        yield listed.name, listed.draw
+
+
+def se_figures(results: Results, throughput: bool = False) -> Iterator[tuple[str, Figure]]:
+    """As `se_drawings`, with the figures drawn. Draw and save them under `STYLE`."""
+    for name, drawing in se_drawings(results, throughput):
+        yield name, drawing()
+
+
+def network_chart(setup: Setup) -> Chart:
     """The positions or, where the setup has none, its gains."""
-    figure = Figure(figsize=(_ONE_COLUMN, 3.7), layout="constrained")
-    panel = figure.subplots()
     aps = setup.ap_positions
     ues = setup.ue_positions
     if aps is None or ues is None:
         snr_db = 10 * (setup.gain / setup.noise_power).log10()
-        image = panel.imshow(snr_db.numpy(), aspect="auto")
-        figure.colorbar(image, label="SNR at 1 W (dB)")
-        panel.set(xlabel="UE", ylabel="AP")
-        panel.locator_params(integer=True)
-        panel.grid(False)
-        return figure
-    panel.scatter(aps[:, 0], aps[:, 1], marker="^", s=18, color="#000000", label="AP")
-    panel.scatter(ues[:, 0], ues[:, 1], marker="o", s=14, color="#D55E00", label="UE")
-    panel.set(xlabel="x (m)", ylabel="y (m)", aspect="equal")
-    figure.legend(loc="outside lower center", ncols=2, frameon=False)
-    return figure
-
-
-def as_card(figure: Figure) -> np.ndarray:
-    """The figure laid out anew for a TensorBoard card, which is about 400 pixels wide, as RGB `[height, width, 3]`."""
-    if figure.legends:
-        legend = figure.legends[0]
-        legend.remove()
-        labels = [text.get_text() for text in legend.texts]
-        _lay_out(figure, legend.legend_handles, labels, _CARD_WIDTH, _CARD_HEIGHT)
-    figure.set_dpi(150)
-    canvas = FigureCanvasAgg(figure)
-    canvas.draw()
-    pixels = np.asarray(canvas.buffer_rgba())[..., :3]
-    # TensorBoard shrinks an image by dropping pixels, which breaks thin strokes unless they are blurred first.
-    return uniform_filter(pixels, (2, 2, 1))
+        return Chart(kind="gains", x_label="UE", y_label="AP", image=snr_db.tolist())
+    ap_look = {"marker": "^", "s": 18, "color": "#000000", "label": "AP"}
+    ue_look = {"marker": "o", "s": 14, "color": "#D55E00", "label": "UE"}
+    traces = [
+        Trace(panel=0, look=ap_look, x=aps[:, 0].tolist(), y=aps[:, 1].tolist()),
+        Trace(panel=0, look=ue_look, x=ues[:, 0].tolist(), y=ues[:, 1].tolist()),
+    ]
+    return Chart(kind="positions", x_label="x (m)", y_label="y (m)", traces=traces)
 
 
 class _Panels:
-    """An empty figure for some series: a panel for each channel, with shared axes and one legend."""
+    """A chart in the making, with a panel for each channel of some series."""
 
-    def __init__(self, all_series: Sequence[Series], x_label: str, y_label: str) -> None:
-        channels = distinct(all_series, "channel")
-        width = _ONE_COLUMN if len(channels) == 1 else _TWO_COLUMNS
-        characters = int(min(width, _CARD_WIDTH) / len(channels) / _CHARACTER_WIDTH)
-        titles = panel_titles(all_series, max(characters, 1))
-
-        self.figure = Figure(layout="constrained")
-        panels = self.figure.subplots(1, len(channels), sharey=True, sharex=True, squeeze=False)[0]
-        self.first: Axes = panels[0]  # the others follow its limits and ticks
-        self._by_channel = dict(zip(channels, panels, strict=True))
-        for channel, panel in self._by_channel.items():
-            panel.set(title=titles[channel], xlabel=x_label)
-        self.first.set_ylabel(y_label)
-
+    def __init__(self, kind: str, all_series: Sequence[Series], x_label: str, y_label: str) -> None:
+        self._channels = distinct(all_series, "channel")
         self._looks = looks(all_series)
-        handles = [Line2D([], [], **look) for look in self._looks.values()]
-        labels = [look["label"] for look in self._looks.values()]
-        _lay_out(self.figure, handles, labels, width, _PANEL_HEIGHT)
+        width = ONE_COLUMN if len(self._channels) == 1 else _PANELS_SHARE * TWO_COLUMNS / len(self._channels)
+        titles = panel_titles(all_series, max(int(width / CHARACTER_WIDTH), 1))
+        self.chart = Chart(
+            kind=kind,
+            x_label=x_label,
+            y_label=y_label,
+            titles=[titles[channel] for channel in self._channels],
+            legend=list(self._looks.values()),
+            traces=[],
+        )
 
-    def panel(self, series: Series) -> Axes:
-        return self._by_channel[series.key.channel]
-
-    def look(self, series: Series) -> dict[str, Any]:
-        return self._looks[series.label]
-
-    def include(self, x: float, y: float) -> None:
-        """Scale the axes as if this point were drawn too. With the origin, a flat curve stays clear of the frame."""
-        self.first.update_datalim([(x, y)])
-        self.first.autoscale_view()
-
-
-def _lay_out(figure: Figure, handles: Sequence[Any], labels: Sequence[str], width: float, height: float) -> None:
-    """Size the figure, and add as many rows of legend below as the labels need."""
-    entry_width = _LEGEND_HANDLE_WIDTH + _CHARACTER_WIDTH * max(map(len, labels))
-    entries_that_fit = max(int(width / entry_width), 1)
-    columns = min(entries_that_fit, len(labels))
-    rows = math.ceil(len(labels) / columns)
-    figure.set_size_inches(max(width, entry_width), height + _LEGEND_ROW_HEIGHT * rows)
-    figure.legend(
-        handles, labels, loc="outside lower center", ncols=columns, frameon=False, handlelength=2.8, columnspacing=1.2
-    )
+    def add(self, series: Series, x: list[float], y: list[float]) -> Trace:
+        """A new trace in the series' panel, with the series' look."""
+        panel = self._channels.index(series.key.channel)
+        trace = Trace(panel=panel, look=dict(self._looks[series.label]), x=x, y=y)
+        self.chart["traces"].append(trace)
+        return trace
 
 
-def _sweep(group: Group, swept: str, quantity: Quantity) -> Figure:
+def _sweep(group: Group, swept: str, quantity: Quantity) -> Chart:
     """`quantity` against the swept value, with its interval as a band."""
-    panels = _Panels(group.series, axis_label(swept), quantity.axis.format(link=group.link))
+    panels = _Panels("sweep", group.series, axis_label(swept), quantity.axis.format(link=group.link))
     values = sorted(distinct(group.series, swept))
     lines: dict[tuple[str, str], list[Series]] = {}
     for series in sorted(group.series, key=lambda series: series.value(swept)):
         lines.setdefault((series.key.channel, series.label), []).append(series)
     for line in lines.values():
-        estimate, low, high = np.array([quantity.compute(series) for series in line]).T
-        panel = panels.panel(line[0])
-        look = panels.look(line[0])
-        panel.plot(values, estimate, **look)
-        panel.fill_between(values, low, high, color=look["color"], alpha=0.12, linewidth=0)
-    panels.include(values[0], 0)
-    _set_ticks(panels.first, swept, values)
-    panels.first.set_ylim(bottom=0)
-    return panels.figure
+        estimate, low, high = np.array([quantity.compute(series) for series in line]).T.tolist()
+        trace = panels.add(line[0], values, estimate)
+        trace["low"] = low
+        trace["high"] = high
 
-
-def _set_ticks(panel: Axes, swept: str, values: list[Any]) -> None:
     spans_a_decade = 0 < 10 * values[0] <= values[-1]
     if swept in _LOGARITHMIC and spans_a_decade:
-        panel.set_xscale("log")
-        panel.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        panel.xaxis.set_minor_formatter(NullFormatter())
+        panels.chart["logarithmic"] = True
     elif isinstance(values[0], int):
         stride = math.ceil(len(values) / _MOST_TICKS)
-        panel.set_xticks(values[::stride])
+        panels.chart["ticks"] = values[::stride]
+    return panels.chart
 
 
-def _bars(group: Group) -> Figure:
+def _bars(group: Group) -> Chart:
     """The mean SE of each series."""
-    panels = _Panels(group.series, "", f"Mean {group.link} SE (bit/s/Hz)")
+    panels = _Panels("bars", group.series, "", f"Mean {group.link} SE (bit/s/Hz)")
     labels = list(dict.fromkeys(series.label for series in group.series))
     for series in group.series:
-        panel = panels.panel(series)
-        look = panels.look(series)
-        position = labels.index(series.label)
-        panel.bar(position, series.mean.value, color=look["color"], alpha=0.35)
-        panel.errorbar(position, series.mean.value, np.nan_to_num(series.mean.half_width), capsize=3, **look)
-        panel.set_xticks([])
-    return panels.figure
+        trace = panels.add(series, [labels.index(series.label)], [series.mean.value])
+        trace["low"] = [series.mean.low]
+        trace["high"] = [series.mean.high]
+    return panels.chart
 
 
-def _cdf(group: Group, throughput: bool = False) -> Figure:
+def _cdf(group: Group, throughput: bool = False) -> Chart:
     """The distribution of the SE, or of the throughput, over all UEs and setups."""
     what = "throughput (Mbit/s)" if throughput else "SE (bit/s/Hz)"
-    panels = _Panels(group.series, f"{group.link.capitalize()} {what}", "Share of UEs (CDF)")
+    panels = _Panels("cdf", group.series, f"{group.link.capitalize()} {what}", "Share of UEs (CDF)")
     for number, series in enumerate(group.series):
         levels = np.linspace(0, 1, min(series.se.size, _MOST_CDF_STEPS) + 1)
         values = np.quantile(series.se, levels, method="inverted_cdf")
@@ -198,8 +153,6 @@ def _cdf(group: Group, throughput: bool = False) -> Figure:
         # Each curve's markers start at another level, so that those of close curves do not hide each other.
         stride = max(len(levels) // _CDF_MARKERS, 1)
         start = stride * (number % _CDF_MARKERS + 1) // (_CDF_MARKERS + 1)
-        look = panels.look(series)
-        panels.panel(series).plot(values, levels, drawstyle="steps-post", markevery=(start, stride), **look)
-    panels.include(0, 0)
-    panels.first.set(ylim=(0, 1), xlim=(0, None))
-    return panels.figure
+        trace = panels.add(series, values.tolist(), levels.tolist())
+        trace["look"]["markevery"] = (start, stride)
+    return panels.chart

@@ -1,29 +1,33 @@
 """Everything that a finished run leaves in its folder besides the raw numbers."""
 
 import textwrap
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import combinations
 from pathlib import Path
 
-import matplotlib
 import torch
-from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 
 from cfbeam._commands.assembly.modules import Choice
 from cfbeam._commands.assembly.networks import Drop
 from cfbeam.evaluate.board import BOARD_OUTPUT, Board
+from cfbeam.evaluate.drawing import Chart
 from cfbeam.evaluate.failures import Failures
-from cfbeam.evaluate.figures import as_card, network_map, se_drawings
+from cfbeam.evaluate.figures import Listed, list_figures, network_chart
+from cfbeam.evaluate.gallery import Gallery
 from cfbeam.evaluate.paths import channel_names
 from cfbeam.evaluate.plan import Plan
 from cfbeam.evaluate.results import Results, folder_of
 from cfbeam.evaluate.study import Point
-from cfbeam.evaluate.styles import STYLE
 from cfbeam.evaluate.summary import format_latex, format_summary
 from cfbeam.evaluate.tables import TABLES
 from cfbeam.io.export import save_setups
-from cfbeam.io.files import atomic_file, write_text
+from cfbeam.io.files import write_text
 
 _PINNED_FIGURES = 4
+_MAP = "network"
 
 
 def write_report(plan: Plan, results: Results, board: Board) -> list[str]:
@@ -51,38 +55,40 @@ def write_report(plan: Plan, results: Results, board: Board) -> list[str]:
 
 
 def _write_figures(plan: Plan, results: Results, board: Board) -> list[str]:
-    """Returns the TensorBoard tags of the SE figures."""
-    folder = folder_of(results) / "figures"
+    """Bring the figures up to date, as far as `--figures` asks. Returns the TensorBoard tags of the SE figures."""
+    asked = plan.options.figures
+    gallery = Gallery(folder_of(results), board.failures)
+    if asked == "none" and not gallery.folder.exists():
+        return []
+
+    figures = [*list_figures(results, plan.study.shared_time), Listed(_MAP, partial(_first_network, plan), False)]
+    wanted = {figure.name for figure in figures if asked == "all" or (asked == "main" and figure.is_main)}
+    charts = {}
+    for figure in figures:
+        with board.failures.noted(f"figures/{figure.name}"):
+            charts[figure.name] = figure.chart()
+    gallery.remove_outdated(charts, _names_while_growing(results, plan.study.shared_time))
+
+    cards = {name: gallery.kept_card(name, chart) for name, chart in charts.items()}
+    missing = {name: chart for name, chart in charts.items() if name in wanted and not cards[name]}
+    cards |= gallery.draw(missing, cores=torch.get_num_threads())
+    for name, card in cards.items():
+        if card:
+            board.add_card(f"figures/{name}", card)
+    return [f"figures/{name}" for name, card in cards.items() if card and name != _MAP]
+
+
+def _first_network(plan: Plan) -> Chart:
     networks = plan.networks
-    wanted = plan.options.figures
-    tags: list[str] = []
-    if wanted == "none":
-        return tags
-    with matplotlib.rc_context(STYLE):
-        for name, draw in se_drawings(results, plan.study.shared_time):
-            if wanted == "main" and results.swept and "_mean_se" not in name:
-                continue
-            with board.failures.noted(f"figures/{name}"):
-                tags.append(_save(draw(), folder, name, board))
-        if wanted == "main":
-            return tags
-        with board.failures.noted("figures/network"):
-            setup = Drop(networks, networks.points[-1], 0, plan.stream).unassigned(networks.channels[0])
-            _save(network_map(setup), folder, "network", board)
-    return tags
+    return network_chart(Drop(networks, networks.points[-1], 0, plan.stream).unassigned(networks.channels[0]))
 
 
-def _save(figure: Figure, folder: Path, name: str, board: Board) -> str:
-    """Save a figure as PNG and PDF and in TensorBoard. Returns its tag there."""
-    tag = f"figures/{name}"
-    for extension in ("png", "pdf"):
-        with board.failures.noted(f"{tag}.{extension}"):
-            folder.mkdir(exist_ok=True)
-            with atomic_file(folder / f"{name}.{extension}") as file:
-                figure.savefig(file, format=extension, dpi=200)
-    with board.failures.noted(BOARD_OUTPUT):
-        board.writer().add_image(tag, as_card(figure), dataformats="HWC")
-    return tag
+def _names_while_growing(results: Results, throughput: bool) -> Iterator[str]:
+    """The names of the figures, now and when the run swept fewer values."""
+    for count in range(len(results.swept) + 1):
+        for swept in combinations(results.swept, count):
+            for figure in list_figures(replace(results, swept=swept), throughput):
+                yield figure.name
 
 
 def _log_texts(plan: Plan, results: Results, writer: SummaryWriter) -> None:

@@ -8,13 +8,12 @@ import random
 
 import numpy as np
 import pytest
-from matplotlib.figure import Figure
 
 from cfbeam._commands.catalog.names import PATH_LOSSES, PRECODERS, SHADOWINGS
 from cfbeam._commands.catalog.slots import SLOTS, flag
 from cfbeam._commands.options.common import SIZES, SWEPT
 from cfbeam._commands.options.values import switch
-from cfbeam.evaluate import load_results, report
+from cfbeam.evaluate import load_results
 from cfbeam.evaluate.command import main
 from cfbeam.evaluate.options import EvaluationOptions
 from cfbeam.moments.decoding import DECODINGS
@@ -109,10 +108,9 @@ def drawn_options(seed):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("seed", range(RUNS))
-def test_a_run_finishes_or_ends_in_one_message(seed, tmp_path, monkeypatch, capsys):
+def test_a_run_finishes_or_ends_in_one_message(seed, tmp_path, request, capsys):
     if seed % RENDERED_EVERY != RENDERED_EVERY - 1:
-        monkeypatch.setattr(Figure, "savefig", lambda *_, **__: None)
-        monkeypatch.setattr(report, "as_card", lambda _: np.zeros((1, 1, 3), np.uint8))
+        request.getfixturevalue("unrendered")
     arguments = ["--figures=all"]
     for name, values in drawn_options(seed).items():
         arguments += [flag(name), *map(str, values)]

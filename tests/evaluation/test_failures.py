@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 import scipy.io
 from helpers import rows
-from matplotlib.figure import Figure
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from cfbeam._commands.options.common import CHOICES, SIZES, SWEPT
@@ -21,12 +20,6 @@ FLAGS = [f"--{name}={value}" for name, value in SMALL.items()] + ["--link=uplink
 EXPORT = "mat/M4_K3_N2_P1_rayleigh_setup0.mat"
 FIGURES = [f"figures/{name}.{kind}" for name in ("uplink_cdf", "uplink_mean_se", "network") for kind in ("png", "pdf")]
 FILES = {"results.csv", "summary.csv", "results.mat", "summary.tex", EXPORT, *FIGURES}
-
-
-@pytest.fixture
-def unrendered(monkeypatch):
-    monkeypatch.setattr(Figure, "savefig", lambda *_, **__: None)
-    monkeypatch.setattr(report, "as_card", lambda _: np.zeros((1, 1, 3), np.uint8))
 
 
 def missing_files(folder):

@@ -13,7 +13,7 @@ from helpers import ROOT, rows, scalars
 from cfbeam import InputError
 from cfbeam._commands.assembly.modules import Choice
 from cfbeam.evaluate import load_results, quantities, worker
-from cfbeam.evaluate.figures import as_card, se_figures
+from cfbeam.evaluate.figures import se_figures
 from cfbeam.evaluate.intervals import mean_interval
 from cfbeam.evaluate.paths import channel_names, curve_folders
 from cfbeam.evaluate.quantities import Quantity, Shown
@@ -164,7 +164,7 @@ def test_panels_have_the_channels_titles_as_text(tmp_path):
     assert {series.key.channel: series.channel_title for series in results.series} == titles
     with matplotlib.rc_context(STYLE):
         figure = dict(se_figures(results))["uplink_cdf"]
-        as_card(figure)  # as mathtext, the first title could not be drawn
+        figure.draw_without_rendering()  # as mathtext, the first title could not be drawn
     shown = [panel.get_title() for panel in figure.axes]
     assert shown == [r"$\frac$ fading", "Nakagami\n(own:Parent)", "Nakagami\n(own:Child)"]
 

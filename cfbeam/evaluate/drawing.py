@@ -1,0 +1,228 @@
+"""Turns a chart, which is plain data, into a figure fit for a paper and into its files.
+
+Other processes run this file as a script. It imports nothing of cfbeam, so they start without PyTorch.
+"""
+
+import io
+import math
+import pickle
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, NotRequired, TypedDict
+
+import matplotlib
+import numpy as np
+from fontTools import subset
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.font_manager import fontManager
+from matplotlib.lines import Line2D
+from matplotlib.ticker import NullFormatter
+from PIL import Image
+
+# Lengths are in inches.
+ONE_COLUMN = 3.5  # of a journal's page
+TWO_COLUMNS = 7.16
+CHARACTER_WIDTH = 0.065
+_PANEL_HEIGHT = 2.6
+_MAP_HEIGHT = 3.7
+_LEGEND_ROW_HEIGHT = 0.2
+_LEGEND_HANDLE_WIDTH = 0.6
+
+_DPI = 200
+_CARD_PIXELS = 600  # about; TensorBoard shrinks a wider image by dropping pixels, which breaks thin strokes
+
+
+class Trace(TypedDict):
+    """A line, a bar or a set of points. `look` has Matplotlib's keywords, and `low` and `high` bound each y."""
+
+    panel: int
+    look: dict[str, Any]
+    x: list[float]
+    y: list[float]
+    low: NotRequired[list[float]]
+    high: NotRequired[list[float]]
+
+
+class Chart(TypedDict):
+    """All that a figure shows. `kind` is a key of `_KINDS`, and `titles` has one for each panel."""
+
+    kind: str
+    x_label: str
+    y_label: str
+    titles: NotRequired[list[str]]
+    legend: NotRequired[list[dict[str, Any]]]
+    traces: NotRequired[list[Trace]]
+    logarithmic: NotRequired[bool]
+    ticks: NotRequired[list[float]]
+    image: NotRequired[list[list[float]]]
+
+
+class Rendered(TypedDict):
+    """A figure's files. The card is a small PNG for TensorBoard."""
+
+    png: bytes
+    pdf: bytes
+    card: bytes
+
+
+def draw(chart: Chart) -> Figure:
+    """The figure, in the current style and apart from pyplot."""
+    return _KINDS[chart["kind"]](chart)
+
+
+def render(chart: Chart) -> Rendered:
+    """Draw the chart and lay it out, once for all its files."""
+    figure = draw(chart)
+    figure.set_dpi(_DPI)
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    figure.set_layout_engine(None)  # or saving would lay it out and draw it again
+    picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+    pdf = io.BytesIO()
+    with _lean_fonts():
+        figure.savefig(pdf, format="pdf", dpi=_DPI)
+    card = picture.reduce(max(round(picture.width / _CARD_PIXELS), 1))
+    return Rendered(png=_as_png(picture), pdf=pdf.getvalue(), card=_as_png(card))
+
+
+@contextmanager
+def _lean_fonts() -> Iterator[None]:
+    """Embed fonts without their typesetting tables, which a PDF never reads and which are slow to cut down.
+
+    Matplotlib has no setting for this. If fontTools renames its private list, only time is lost.
+    """
+    dropped = getattr(subset.Options, "_drop_tables_default", [])
+    before = list(dropped)
+    dropped += ["GSUB", "GPOS", "GDEF", "MATH", "kern"]
+    try:
+        yield
+    finally:
+        dropped[:] = before
+
+
+def _as_png(picture: Image.Image) -> bytes:
+    file = io.BytesIO()
+    picture.save(file, format="png", dpi=(_DPI, _DPI), compress_level=3)
+    return file.getvalue()
+
+
+def _panels(chart: Chart) -> tuple[Figure, list[Axes]]:
+    """Empty panels with one legend below. The others follow the limits and ticks of the first."""
+    titles = chart["titles"]
+    width = ONE_COLUMN if len(titles) == 1 else TWO_COLUMNS
+    labels = [look["label"] for look in chart["legend"]]
+    entry_width = _LEGEND_HANDLE_WIDTH + CHARACTER_WIDTH * max(map(len, labels))
+    entries_that_fit = max(int(width / entry_width), 1)
+    columns = min(entries_that_fit, len(labels))
+    rows = math.ceil(len(labels) / columns)
+
+    size = (max(width, entry_width), _PANEL_HEIGHT + _LEGEND_ROW_HEIGHT * rows)
+    figure = Figure(figsize=size, layout="constrained")
+    panels = list(figure.subplots(1, len(titles), sharey=True, sharex=True, squeeze=False)[0])
+    for panel, title in zip(panels, titles, strict=True):
+        heading = panel.set_title(title, y=1)  # a given height spares Matplotlib from measuring the axes at every pass
+        if hasattr(heading, "set_fontfeatures"):  # from Matplotlib 3.11, a ligature as in "fixed" embeds a second font
+            heading.set_fontfeatures(["-liga"])
+        panel.set_xlabel(chart["x_label"])
+    panels[0].set_ylabel(chart["y_label"])
+    handles = [Line2D([], [], **look) for look in chart["legend"]]
+    figure.legend(
+        handles, labels, loc="outside lower center", ncols=columns, frameon=False, handlelength=2.8, columnspacing=1.2
+    )
+    return figure, panels
+
+
+def _include(panel: Axes, x: float, y: float) -> None:
+    """Scale the axes as if this point were drawn too. With the origin, a flat curve stays clear of the frame."""
+    panel.update_datalim([(x, y)])
+    panel.autoscale_view()
+
+
+def _sweep(chart: Chart) -> Figure:
+    figure, panels = _panels(chart)
+    for trace in chart["traces"]:
+        panel = panels[trace["panel"]]
+        look = trace["look"]
+        panel.plot(trace["x"], trace["y"], **look)
+        panel.fill_between(trace["x"], trace["low"], trace["high"], color=look["color"], alpha=0.12, linewidth=0)
+    first = panels[0]
+    _include(first, chart["traces"][0]["x"][0], 0)
+    if chart.get("logarithmic"):
+        first.set_xscale("log")
+        first.xaxis.set_major_formatter("{x:g}")
+        first.xaxis.set_minor_formatter(NullFormatter())
+    if "ticks" in chart:
+        first.set_xticks(chart["ticks"])
+    first.set_ylim(bottom=0)
+    return figure
+
+
+def _bars(chart: Chart) -> Figure:
+    figure, panels = _panels(chart)
+    for trace in chart["traces"]:
+        panel = panels[trace["panel"]]
+        half_width = np.nan_to_num(np.subtract(trace["high"], trace["low"]) / 2)
+        panel.bar(trace["x"], trace["y"], color=trace["look"]["color"], alpha=0.35)
+        panel.errorbar(trace["x"], trace["y"], half_width, capsize=3, **trace["look"])
+    panels[0].set_xticks([])
+    return figure
+
+
+def _cdf(chart: Chart) -> Figure:
+    figure, panels = _panels(chart)
+    for trace in chart["traces"]:
+        panels[trace["panel"]].plot(trace["x"], trace["y"], drawstyle="steps-post", **trace["look"])
+    _include(panels[0], 0, 0)
+    panels[0].set(ylim=(0, 1), xlim=(0, None))
+    return figure
+
+
+def _map(chart: Chart) -> tuple[Figure, Axes]:
+    figure = Figure(figsize=(ONE_COLUMN, _MAP_HEIGHT), layout="constrained")
+    panel = figure.subplots()
+    panel.set(xlabel=chart["x_label"], ylabel=chart["y_label"])
+    return figure, panel
+
+
+def _positions(chart: Chart) -> Figure:
+    figure, panel = _map(chart)
+    for trace in chart["traces"]:
+        panel.scatter(trace["x"], trace["y"], **trace["look"])
+    panel.set_aspect("equal")
+    figure.legend(loc="outside lower center", ncols=2, frameon=False)
+    return figure
+
+
+def _gains(chart: Chart) -> Figure:
+    figure, panel = _map(chart)
+    figure.colorbar(panel.imshow(chart["image"], aspect="auto"), label="SNR at 1 W (dB)")
+    panel.locator_params(integer=True)
+    panel.grid(False)
+    return figure
+
+
+_KINDS = {"sweep": _sweep, "bars": _bars, "cdf": _cdf, "positions": _positions, "gains": _gains}
+
+
+def _serve() -> None:
+    """Read a style and the fonts, then answer each chart with its files or None, until the input ends."""
+    requests = sys.stdin.buffer
+    answers = sys.stdout.buffer
+    sys.stdout = sys.stderr
+    style, fontManager.ttflist = pickle.load(requests)
+    matplotlib.rcParams.update(style)
+    while True:
+        chart = pickle.load(requests)
+        rendered = None
+        with suppress(Exception):  # the caller tries again, and reports the error
+            rendered = render(chart)
+        pickle.dump(rendered, answers)
+        answers.flush()
+
+
+if __name__ == "__main__":
+    with suppress(EOFError, BrokenPipeError):
+        _serve()
