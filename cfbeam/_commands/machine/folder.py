@@ -174,7 +174,10 @@ def _take(folder: Path) -> lock.Release:
         raise InputError(f"{folder} holds other files and no run; choose a new or empty --out")
     release = lock.acquire(folder)
     if release is None:
-        raise InputError(f"another run is using {folder}; wait for it, or choose another --out")
+        raise InputError(
+            f"another run is using {folder}; wait for it, or choose another --out. "
+            "A run that was killed on another node frees it within two minutes"
+        )
     return release
 
 

@@ -1,4 +1,4 @@
-"""One live run per folder, also on file systems without `flock`."""
+"""One live run per folder, also on file systems whose `flock` is missing or reaches only one node."""
 
 import errno
 import os
@@ -7,17 +7,19 @@ import sys
 import threading
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import filelock
 
 LOCK = ".lock"  # held with `flock`
-OWNER = ".owner"  # where that fails, this file names the host and the process of the live run
+OWNER = ".owner"  # names the host and the process of the live run, for nodes that do not see that lock
 _HEARTBEAT_SECONDS = 15.0  # the owner touches its file this often
 _STALE_SECONDS = 120.0  # and counts as dead when it has not for this long
 
 Release = Callable[[], None]
+
+_owned: set[Path] = set()  # the owner files that this process holds
 
 
 def acquire(folder: Path) -> Release | None:
@@ -26,17 +28,18 @@ def acquire(folder: Path) -> Release | None:
         return _acquire_on_windows(folder)
     import fcntl
 
-    if _owner_lives(folder / OWNER):  # a node without flock may share this folder
-        return None
-    file = (folder / LOCK).open("a")
-    try:
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError as error:
-        file.close()
-        if error.errno in (errno.EAGAIN, errno.EACCES):  # another run holds it
+    with ExitStack() as held:
+        file = held.enter_context((folder / LOCK).open("a"))
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:  # any other error says that there is no flock here
+            if error.errno in (errno.EAGAIN, errno.EACCES):
+                return None
+        disown = _claim(folder.resolve() / OWNER)
+        if disown is None:
             return None
-        return _claim(folder / OWNER)
-    return file.close
+        held.callback(disown)
+        return held.pop_all().close
 
 
 def _acquire_on_windows(folder: Path) -> Release | None:
@@ -56,6 +59,8 @@ def _owner_lives(path: Path) -> bool:
     except FileNotFoundError:
         return False
     is_local = host == socket.gethostname() and process.isdigit()
+    if is_local and int(process) == os.getpid():  # a restarted container gives its process the same number again
+        return path in _owned
     if is_local and not _process_exists(int(process)):
         return False
     return age < _STALE_SECONDS
@@ -68,18 +73,32 @@ def _process_exists(process: int) -> bool:
         return False
     except PermissionError:  # it is another user's
         return True
-    return True
+    return not _is_zombie(process)
+
+
+def _is_zombie(process: int) -> bool:
+    """A killed process keeps its number until its parent asks for its status."""
+    try:
+        status = Path(f"/proc/{process}/status").read_bytes()
+    except OSError:
+        return False
+    return b"\nState:\tZ" in status
 
 
 def _claim(path: Path) -> Release | None:
     """Become the owner, and keep the file fresh until the release."""
-    if not _owner_lives(path) and path.exists():
+    name = f"{socket.gethostname()} {os.getpid()}"
+    if path.exists() and not _owner_lives(path):
         path.unlink(missing_ok=True)
     try:
         with path.open("x") as file:
-            file.write(f"{socket.gethostname()} {os.getpid()}")
+            file.write(name)
     except FileExistsError:
         return None
+    except OSError:  # on a full disk, an empty file would keep the next run out
+        path.unlink(missing_ok=True)
+        raise
+    _owned.add(path)
     released = threading.Event()
 
     def beat() -> None:
@@ -89,7 +108,10 @@ def _claim(path: Path) -> Release | None:
 
     def release() -> None:
         released.set()
-        path.unlink(missing_ok=True)
+        _owned.discard(path)
+        with suppress(FileNotFoundError):
+            if path.read_text() == name:  # another node may have taken over while this one was suspended
+                path.unlink()
 
     threading.Thread(target=beat, daemon=True).start()
     return release
