@@ -1,6 +1,7 @@
 import csv
 import os
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -81,6 +82,12 @@ def launch(*arguments, folder=ROOT / "tests", **variables):
     return subprocess.Popen(
         command, cwd=folder, env=environment, start_new_session=True, preexec_fn=interruptible, **pipes
     )
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return str(probe.getsockname()[1])
 
 
 def finish(process, status=0):

@@ -11,6 +11,7 @@ from tqdm import tqdm
 from cfbeam._commands.machine.board import how_to_open
 from cfbeam._commands.machine.folder import RunFolder
 from cfbeam._commands.machine.lightning import on_every_rank, quiet_trainer
+from cfbeam._commands.machine.roll_call import describe_run
 from cfbeam.evaluate import format_1
 from cfbeam.evaluate.board import Board
 from cfbeam.evaluate.job_queue import JobQueue
@@ -128,7 +129,7 @@ def run_jobs(
 ) -> tuple[Store | None, Board | None]:
     """Run what is not done yet. Rank 0 gets the store, and the board of a folder, which `resources` keeps locked."""
     evaluation = StudyEvaluation(plan, resources, verbose, watched=bool(callbacks))
-    with quiet_trainer(plan.hardware, callbacks, logger) as trainer:
+    with quiet_trainer(plan.hardware, callbacks, logger, describe_run(plan.options, plan.inputs)) as trainer:
         trainer.test(evaluation, verbose=False)
     if evaluation.store:
         evaluation.progress.close()

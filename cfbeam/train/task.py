@@ -14,7 +14,7 @@ from cfbeam._commands.assembly.roles import ROLES
 from cfbeam._commands.assembly.routes import Routes
 from cfbeam._commands.assembly.trials import Trials
 from cfbeam._commands.catalog import slots
-from cfbeam._commands.catalog.fingerprint import fingerprint
+from cfbeam._commands.catalog.fingerprint import fingerprint, source_fingerprint
 from cfbeam._commands.machine.hardware import Hardware
 from cfbeam._numerics.checks import collected_warnings, deferred
 from cfbeam._numerics.memory import default_chunk
@@ -81,6 +81,12 @@ class Task:
         self.notes = list(dict.fromkeys(notes))
         self.warnings: dict[str, None] = {}
         self.inputs = self.networks.hashes | self.modules.fingerprints(but=MODEL) | {"model": fingerprint(self.model)}
+
+    def shared_inputs(self) -> dict[str, str]:
+        """The inputs that every rank must have alike. A new model's weights may differ, since all take rank 0's."""
+        if slots.is_checkpoint(self.options.model):
+            return self.inputs
+        return self.inputs | {"model": source_fingerprint(self.model)}
 
     def _check_memory(self, options: TrainingOptions) -> None:
         for point in self.networks.points:

@@ -15,6 +15,7 @@ from cfbeam._commands.corrections import Use, corrections_since
 from cfbeam._commands.machine.board import add_hyperparameters, how_to_open
 from cfbeam._commands.machine.folder import RunFolder
 from cfbeam._commands.machine.lightning import on_every_rank, quiet_trainer
+from cfbeam._commands.machine.roll_call import describe_run
 from cfbeam._numerics.kernels import expecting
 from cfbeam.errors import InputError
 from cfbeam.io.files import file_name
@@ -260,9 +261,10 @@ def fit(task: Task, verbose: bool, callbacks: Any = (), logger: Any = False) -> 
         "log_every_n_steps": 1,
         "gradient_clip_val": _CLIP,
     }
+    run = describe_run(task.options, task.shared_inputs())
     with ExitStack() as resources:
         learner = Learner(task, resources, verbose)
-        with quiet_trainer(task.hardware, callbacks, logger, **settings) as trainer:
+        with quiet_trainer(task.hardware, callbacks, logger, run, **settings) as trainer:
             trainer.fit(learner)
         if learner.folder is None:
             return None

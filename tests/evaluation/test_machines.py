@@ -3,6 +3,8 @@
 import errno
 import fcntl
 import os
+import socket
+import sys
 
 import numpy as np
 import pytest
@@ -88,6 +90,63 @@ def test_cores_that_slurm_divided_are_not_divided_again(monkeypatch):
     for visible, expected in ((8, 8), (32, 8)):
         monkeypatch.setattr(os, "sched_getaffinity", lambda _, count=visible: range(count), raising=False)
         assert slurm.own_cores(4) == expected
+
+
+@pytest.mark.parametrize(
+    ("nodes", "first"),
+    [
+        ("gpu7", "gpu7"),
+        ("gpu[07-09,12]", "gpu07"),
+        ("a[1],b[2-3]", "a1"),
+        ("r[1-2]n[03-04],x", "r1n03"),
+        ("a,b[1-2]", "a"),
+    ],
+)
+def test_the_address_is_the_steps_first_node(monkeypatch, nodes, first):
+    monkeypatch.setattr(os, "environ", {"SLURM_NODELIST": "other[1-9]", "SLURM_STEP_NODELIST": nodes})
+    assert slurm.step_address() == first
+    os.environ["MASTER_ADDR"] = "chosen"
+    assert slurm.step_address() == "chosen"
+
+
+def test_steps_and_neighbouring_jobs_have_ports_of_their_own(monkeypatch):
+    ports = set()
+    for job in range(987_650, 987_670):
+        for step in range(50):
+            monkeypatch.setattr(os, "environ", {"SLURM_JOB_ID": str(job), "SLURM_STEP_ID": str(step)})
+            ports.add(slurm.step_port())
+    assert len(ports) == 20 * 50
+    assert 1024 <= min(ports) < max(ports) < 29500
+    os.environ["MASTER_PORT"] = "4321"
+    assert slurm.step_port() == 4321
+
+
+def test_a_node_that_does_not_see_the_flock_is_kept_out(tmp_path, monkeypatch):
+    monkeypatch.setattr(fcntl, "flock", lambda *_: None)
+    release = lock.acquire(tmp_path)
+    assert lock.acquire(tmp_path) is None
+    monkeypatch.setattr(socket, "gethostname", lambda: "another-node")
+    assert lock.acquire(tmp_path) is None
+    release()
+    assert not (tmp_path / lock.OWNER).exists()
+    lock.acquire(tmp_path)()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_a_crashed_owner_on_this_node_frees_the_folder_at_once(tmp_path):
+    crashed = launch("-c", "")
+    os.waitid(os.P_PID, crashed.pid, os.WEXITED | os.WNOWAIT)  # it has ended, but keeps its number
+    for process in (crashed.pid, os.getpid()):  # the second as in a restarted container
+        (tmp_path / lock.OWNER).write_text(f"{socket.gethostname()} {process}")
+        lock.acquire(tmp_path)()
+    finish(crashed)
+
+
+def test_a_run_that_lost_its_folder_leaves_the_new_owner_alone(tmp_path):
+    release = lock.acquire(tmp_path)
+    (tmp_path / lock.OWNER).write_text("another-node 1")
+    release()
+    assert lock.acquire(tmp_path) is None
 
 
 def test_a_disk_without_flock_still_has_one_run_per_folder(tmp_path, monkeypatch):

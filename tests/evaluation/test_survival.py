@@ -3,10 +3,9 @@
 import errno
 import shutil
 import signal
-import socket
 
 import pytest
-from helpers import REFERENCE, finish, launch, rows, wait_for
+from helpers import REFERENCE, finish, free_port, launch, rows, wait_for
 
 from cfbeam import InputError
 from cfbeam.evaluate import evaluate, main, store
@@ -39,12 +38,6 @@ def check(out, expected, setups=11):
 
 def saved(out):
     return {path: path.stat().st_mtime_ns for path in out.glob("setups/*.npz")}
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return str(probe.getsockname()[1])
 
 
 @pytest.mark.parametrize(("stop", "status"), [(signal.SIGKILL, -9), (signal.SIGTERM, -15), (signal.SIGINT, 130)])

@@ -6,7 +6,7 @@ import signal
 import threading
 import traceback
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from datetime import timedelta
 from typing import Any, NamedTuple, TypeVar
@@ -22,24 +22,34 @@ from lightning.pytorch.plugins.environments import (
 )
 from lightning.pytorch.strategies import DDPStrategy
 
+from cfbeam._commands.machine import slurm
 from cfbeam._commands.machine.hardware import Hardware
-from cfbeam._commands.machine.slurm import own_cores
+from cfbeam._commands.machine.roll_call import RollCall, require_same_run, roll_call_seconds
 from cfbeam._commands.machine.threads import use_threads
 from cfbeam._numerics.memory import is_out_of_memory
 from cfbeam.errors import InputError
 
 Result = TypeVar("Result")
 _PATIENCE = timedelta(hours=6)  # a rank waits this long for the slowest one's setup
-_ROLL_CALL = timedelta(minutes=2)
 
 
 class _Slurm(SLURMEnvironment):
-    """`Hardware` has checked the layout, so Lightning's demand for --ntasks-per-node is dropped."""
+    """The ranks meet where their step says. Lightning asks the job, which may have several steps at once.
+
+    `Hardware` has checked the layout, so Lightning's demand for --ntasks-per-node is dropped.
+    """
 
     def __init__(self, hardware: Hardware) -> None:
         super().__init__(auto_requeue=False)  # a requeued command resumes from its own folder
         self.tasks = hardware.devices * hardware.nodes
-        self.store: torch.distributed.TCPStore | None = None
+
+    @property
+    def main_address(self) -> str:
+        return slurm.step_address()
+
+    @property
+    def main_port(self) -> int:
+        return slurm.step_port()
 
     def world_size(self) -> int:
         return self.tasks
@@ -51,27 +61,6 @@ class _Slurm(SLURMEnvironment):
     def _validate_srun_variables() -> None:
         pass
 
-    def roll_call(self) -> None:
-        """Wait for the other tasks, but not for the hours that a rank may later wait for another."""
-        try:
-            self.store = torch.distributed.TCPStore(
-                self.main_address,
-                self.main_port,
-                world_size=self.tasks,
-                is_master=self.global_rank() == 0,
-                timeout=_ROLL_CALL,
-                multi_tenant=True,  # the process group then joins this store, which must stay alive for that
-            )
-        except RuntimeError as error:
-            reason = str(error).splitlines()[0]
-            raise InputError(
-                f"SLURM announced {self.tasks} tasks, but they did not meet ({reason}). Start the "
-                "command with srun, or unset SLURM_STEP_NUM_TASKS to run it alone"
-            ) from error
-
-    def hang_up(self) -> None:
-        self.store = None
-
 
 def _environment(hardware: Hardware, undo: ExitStack) -> ClusterEnvironment:
     """What tells Lightning about the launcher. It is always given, or Lightning would guess from the variables."""
@@ -80,14 +69,11 @@ def _environment(hardware: Hardware, undo: ExitStack) -> ClusterEnvironment:
     if hardware.launcher == "torchrun":
         return TorchElasticEnvironment()
     if "OMP_NUM_THREADS" not in os.environ:  # or Lightning would divide this task's cores among the tasks again
-        cores = own_cores(hardware.devices)
+        cores = slurm.own_cores(hardware.devices)
         os.environ["OMP_NUM_THREADS"] = str(cores)
         undo.callback(os.environ.pop, "OMP_NUM_THREADS")
         use_threads(cores)
-    environment = _Slurm(hardware)
-    environment.roll_call()
-    undo.callback(environment.hang_up)
-    return environment
+    return _Slurm(hardware)
 
 
 class _OwnSignals(Callback):
@@ -119,17 +105,44 @@ def _silence_lightning(undo: ExitStack) -> None:
         logger.setLevel(logging.ERROR)
 
 
-def _strategy(hardware: Hardware) -> DDPStrategy | str:
+class _CheckedDDP(DDPStrategy):
+    """Goes on to the module's `setup` only if all ranks are there, and have the same run."""
+
+    def __init__(self, launcher: str | None, run: Mapping[str, Any]) -> None:
+        super().__init__(find_unused_parameters=True, timeout=_PATIENCE)
+        self._launched_by = launcher
+        self._run = run
+        self._seconds = roll_call_seconds()
+
+    def setup_distributed(self) -> None:
+        assert self.cluster_environment is not None
+        self.set_world_ranks()
+        with ExitStack() as meeting:
+            # In a program's second run the ranks have met, and rank 0 may still be busy with the first one's report.
+            if not torch.distributed.is_initialized():
+                meeting.enter_context(RollCall(self.cluster_environment, self._launched_by, self._seconds).held())
+            super().setup_distributed()
+        require_same_run(self._run)
+
+
+def _strategy(hardware: Hardware, run: Mapping[str, Any]) -> DDPStrategy | str:
     if hardware.devices * hardware.nodes == 1:
         return "auto"
-    return DDPStrategy(find_unused_parameters=True, timeout=_PATIENCE)
+    return _CheckedDDP(hardware.launcher, run)
 
 
 @contextmanager
 def quiet_trainer(
-    hardware: Hardware, callbacks: Sequence[Callback] | Callback | None = None, logger: Any = False, **settings: Any
+    hardware: Hardware,
+    callbacks: Sequence[Callback] | Callback | None = None,
+    logger: Any = False,
+    run: Mapping[str, Any] | None = None,
+    **settings: Any,
 ) -> Iterator[Trainer]:
-    """A `Trainer` on `hardware`, with a user's `callbacks` and `logger`. What it changes globally is undone on exit."""
+    """A `Trainer` on `hardware`, with a user's `callbacks` and `logger`. What it changes globally is undone on exit.
+
+    Several ranks first compare their `run`, which comes from `describe_run`.
+    """
     signals = _OwnSignals()
     callbacks = [callbacks] if isinstance(callbacks, Callback) else list(callbacks or ())
     with ExitStack() as undo:
@@ -140,7 +153,7 @@ def quiet_trainer(
                 accelerator=hardware.accelerator,
                 devices=hardware.devices,
                 num_nodes=hardware.nodes,
-                strategy=_strategy(hardware),
+                strategy=_strategy(hardware, run or {}),
                 plugins=[_environment(hardware, undo)],
                 callbacks=[signals, *callbacks],
                 logger=logger or False,

@@ -8,6 +8,8 @@ from cfbeam.errors import InputError
 
 _SHELLS = ("bash", "sh", "zsh", "csh", "tcsh", "fish")
 _INTERACTIVE_STEP = str(2**32 - 6)  # the step id of the shell that salloc opens
+_PORTS = range(15000, 29000)  # below torchrun's 29500, and below those that Linux hands out by itself
+_PORTS_PER_JOB = 101  # so that the steps of jobs with neighbouring ids, as in an array, keep apart
 
 
 def tasks_and_nodes(asked_nodes: int | None) -> tuple[int, int] | None:
@@ -27,6 +29,28 @@ def tasks_and_nodes(asked_nodes: int | None) -> tuple[int, int] | None:
     if tasks % nodes or len(tasks_per_node) > 1:
         raise InputError(f"SLURM spread {tasks} tasks unevenly over {nodes} nodes; give srun --ntasks-per-node")
     return tasks, nodes
+
+
+def job_and_step() -> tuple[int, int]:
+    """The ids of the job, and of the step in it. Each call of srun is a step."""
+    job = _number("SLURM_JOB_ID") or 0
+    step = _number("SLURM_STEP_ID") or _number("SLURM_STEPID") or 0
+    return job, step
+
+
+def step_address() -> str:
+    """The step's first node, which runs task 0, unless the user has named one."""
+    if os.environ.get("MASTER_ADDR"):
+        return os.environ["MASTER_ADDR"]
+    nodes = os.environ.get("SLURM_STEP_NODELIST") or os.environ.get("SLURM_NODELIST") or "127.0.0.1"
+    first_of_each_range = re.sub(r"\[(\d+)[^\]]*\]", r"\1", nodes)  # "a[07-09,12],b[1-2]" becomes "a07,b1"
+    return re.split("[, ]", first_of_each_range)[0]
+
+
+def step_port() -> int:
+    """A port that differs between the steps of a job, unless the user has named one."""
+    job, step = job_and_step()
+    return _number("MASTER_PORT") or _PORTS[(job * _PORTS_PER_JOB + step) % len(_PORTS)]
 
 
 def own_cores(tasks_on_node: int) -> int:
