@@ -1,6 +1,7 @@
 """The hash of a Python object's code and data."""
 
 import pytest
+import torch
 from helpers import finish, launch
 
 from cfbeam._commands.catalog.contents import content_hash
@@ -65,6 +66,15 @@ def hash_of(source):
 def test_every_number_that_the_module_can_reach_counts(number):
     assert hash_of(CELL) == hash_of("# moved down\n" + CELL)
     assert hash_of(CELL.replace(str(number), "99")) != hash_of(CELL)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+@pytest.mark.parametrize(
+    "wrap", [lambda x: torch.compile(x, backend="eager"), lambda x: torch.jit.trace(x, torch.ones(2))], ids=range(2)
+)
+def test_a_compiled_or_traced_module_counts_by_what_it_wraps(wrap):
+    first, same, other = (content_hash(wrap(torch.nn.LeakyReLU(slope))) for slope in (0.1, 0.1, 0.2))
+    assert first == same != other
 
 
 def test_another_process_finds_the_same_hash(tmp_path):

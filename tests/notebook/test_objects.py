@@ -169,3 +169,30 @@ def test_the_trainer_takes_a_scenario_and_labels_refuse_one(tmp_path):
     assert json.loads((tmp_path / "own" / "run.json").read_text())["config"]["aps"] == [4]
     with pytest.raises(InputError, match="takes a name for scenario"):
         write_labels(tmp_path / "labels.npz", scenario=Scenario(**SIZES))
+
+
+def test_the_trainer_freezes_a_copy_of_a_module_around_the_model(tmp_path):
+    class Scaled(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.share = nn.Parameter(torch.tensor(0.5))
+
+        def forward(self, gain):
+            return self.share * torch.ones_like(gain[..., 0, :])
+
+    options = {"steps": 1, "validation_setups": 1, "realizations": 8, "channel": "rayleigh", **SIZES}
+    estimator = cfbeam.LeastSquaresEstimator()
+    own = train(model=Scaled(), estimator=estimator, out=tmp_path / "own", **options)
+    named = train(model=Scaled(), estimator="ls", out=tmp_path / "named", **options)
+    assert own.curve == pytest.approx(named.curve, rel=1e-4)
+    assert estimator.training
+
+
+def test_a_scenario_completes_a_file_and_positions(run, tmp_path):
+    np.savez("gains.npz", gain=np.full((2, 4, 3), 1e-10))
+    (tmp_path / "aps.csv").write_text("x,y\n10,10\n200,50\n")
+    for given in ({"setup_file": "gains.npz", "map": "gain=gain:setup,ap,ue:linear"}, {"ap_positions": "aps.csv"}):
+        same_se(
+            run(**RUN, **given, scenario=Scenario.paper(antennas=2, ues=3, ue_power=0.01), out=False),
+            run(**RUN, **given, antennas=2, ues=3, ue_power=0.01, out=False),
+        )

@@ -96,7 +96,7 @@ def _parts(value: Any) -> list[Any]:
     if isinstance(value, ModuleType):
         return [value.__name__]
     if isinstance(value, nn.Module):
-        return [type(value), *_module_attributes(value)]
+        return _module_parts(value)
     if "__wrapped__" in dir(value):  # a static method, or a function that is cached or compiled
         return [value.__wrapped__]
     return [type(value), *_state(value)]
@@ -152,6 +152,19 @@ def _module_members(module: object, names: list[str], entered: set[str]) -> dict
         members[f"{module.__name__}.{name}"] = vars(module)[name]
         members |= _module_members(vars(module)[name], names, entered)
     return members
+
+
+def _module_parts(module: nn.Module) -> list[Any]:
+    if type(module).__name__ == "OptimizedModule":  # torch.compile's wrapper, whose only child is the module
+        return list(module.children())
+    parts = [type(module), *_module_attributes(module)]
+    if isinstance(module, torch.jit.ScriptModule):  # its code and weights are not in Python's attributes
+        parts.append(dict(module.state_dict()))
+        parts.append(list(module.children()))
+        with suppress(AttributeError, RuntimeError):  # a part of it may have no compiled forward
+            code, constants = module.code_with_constants
+            parts += [code, constants.const_mapping]
+    return parts
 
 
 def _module_attributes(module: nn.Module) -> Iterator[tuple[str, Any]]:
