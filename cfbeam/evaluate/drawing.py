@@ -3,6 +3,7 @@
 Other processes run this file as a script. It imports nothing of cfbeam, so they start without PyTorch.
 """
 
+import gc
 import io
 import math
 import pickle
@@ -18,6 +19,7 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.font_manager import fontManager
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
 from matplotlib.ticker import NullFormatter
 from PIL import Image
@@ -31,6 +33,7 @@ _MAP_HEIGHT = 3.7
 _LEGEND_ROW_HEIGHT = 0.2
 _LEGEND_HANDLE_WIDTH = 0.6
 
+_PANEL_GAP = 0.06  # of a panel's width
 _DPI = 200
 _CARD_PIXELS = 600  # about; TensorBoard shrinks a wider image by dropping pixels, which breaks thin strokes
 
@@ -120,19 +123,30 @@ def _panels(chart: Chart) -> tuple[Figure, list[Axes]]:
     rows = math.ceil(len(labels) / columns)
 
     size = (max(width, entry_width), _PANEL_HEIGHT + _LEGEND_ROW_HEIGHT * rows)
-    figure = Figure(figsize=size, layout="constrained")
+    figure = Figure(figsize=size, layout=ConstrainedLayoutEngine(wspace=_PANEL_GAP))
     panels = list(figure.subplots(1, len(titles), sharey=True, sharex=True, squeeze=False)[0])
     for panel, title in zip(panels, titles, strict=True):
-        heading = panel.set_title(title, y=1)  # a given height spares Matplotlib from measuring the axes at every pass
+        heading = panel.set_title(title, y=1)
         if hasattr(heading, "set_fontfeatures"):  # from Matplotlib 3.11, a ligature as in "fixed" embeds a second font
             heading.set_fontfeatures(["-liga"])
         panel.set_xlabel(chart["x_label"])
     panels[0].set_ylabel(chart["y_label"])
+    _spare_measuring(panels)
     handles = [Line2D([], [], **look) for look in chart["legend"]]
     figure.legend(
         handles, labels, loc="outside lower center", ncols=columns, frameon=False, handlelength=2.8, columnspacing=1.2
     )
     return figure, panels
+
+
+def _spare_measuring(panels: list[Axes]) -> None:
+    """Matplotlib goes through all ticks for each spine and each label that it places itself, at every pass."""
+    for panel in panels:
+        for spine in panel.spines.values():
+            spine.set_in_layout(False)
+    for panel in panels[1:]:
+        panel.yaxis.set_in_layout(False)
+        panel.yaxis.set_label_coords(0, 0.5)  # it is empty
 
 
 def _include(panel: Axes, x: float, y: float) -> None:
@@ -214,6 +228,7 @@ def _serve() -> None:
     sys.stdout = sys.stderr
     style, fontManager.ttflist = pickle.load(requests)
     matplotlib.rcParams.update(style)
+    gc.freeze()  # the collector need not search the libraries again after each figure
     while True:
         chart = pickle.load(requests)
         rendered = None
