@@ -8,7 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import torch
-from sections import combiners, command, paper, release, routes, solvers
+from sections import combiners, command, figures, paper, release, routes, solvers
 from sections.bench import Bench
 
 import cfbeam
@@ -29,6 +29,7 @@ SECTIONS: dict[str, Callable[[Bench], None]] = {
     "olp": solvers.olp,
     "ngo": solvers.ngo,
     "growth": command.growth,
+    "figures": figures.figures,
 }
 
 
@@ -55,7 +56,7 @@ def main() -> None:
     warnings.simplefilter("ignore", cfbeam.PrecisionWarning)
     print(f"torch {torch.__version__} on {options.device}, {torch.get_num_threads()} threads")
     with tempfile.TemporaryDirectory() as scratch, kernels.expecting(1e6):
-        bench = Bench(options.device, options.rounds, options.yardstick, Path(scratch))
+        bench = Bench(options.device, options.rounds, options.yardstick, Path(scratch), options.against)
         bench.compile_kernels()
         for name in options.sections:
             SECTIONS[name](bench)

@@ -27,10 +27,11 @@ def installed(package: str) -> bool:
 class Bench(Clock):
     """The timers, with one setup of the paper's network and a folder to write in."""
 
-    def __init__(self, device: str, rounds: int, yardstick: Path | None, scratch: Path) -> None:
+    def __init__(self, device: str, rounds: int, yardstick: Path | None, scratch: Path, against: str | None) -> None:
         super().__init__(device, rounds)
         self.yardstick = yardstick
         self.scratch = scratch
+        self.against = against
         self.setup = cfbeam.Scenario.paper().sample(rng()).normalized().to(device)
 
     def compile_kernels(self) -> None:

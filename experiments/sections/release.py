@@ -12,7 +12,7 @@ TRAINING = "--model learned --aps 16 --ues 8 --antennas 2 --pilots 4 --batch 32 
 BOOK_JOB = "--config experiments/book_100x4.yaml"
 
 
-def _checkout(bench: Bench, revision: str) -> Path:
+def checkout_of(bench: Bench, revision: str) -> Path:
     """The folder of that name, or else a checkout from git's history."""
     if Path(revision, "cfbeam").is_dir():
         return Path(revision).resolve()
@@ -25,7 +25,7 @@ def _checkout(bench: Bench, revision: str) -> Path:
 
 def _compare(bench: Bench, name: str, flags: str, setups: int, revision: str) -> None:
     """Time and peak memory of one job, both from the same runs."""
-    older = _checkout(bench, revision)
+    older = checkout_of(bench, revision)
     for checkout in (ROOT, older):
         bench.command(flags, setups, checkout)  # it compiles the kernels, which costs time and memory once
     ours = []
@@ -50,6 +50,6 @@ def paper_job(bench: Bench, revision: str) -> None:
 
 def other_jobs(bench: Bench, revision: str) -> None:
     _compare(bench, "book_100x4.yaml", BOOK_JOB, 10, revision)
-    older = _checkout(bench, revision)
+    older = checkout_of(bench, revision)
     now, before = bench.medians(bench.training(TRAINING, 60), bench.training(TRAINING, 60, older))
     print(f"a training step of 32 setups: {now:.3f} s, {now / before:.2f}x the time at {revision}")
