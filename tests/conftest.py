@@ -1,10 +1,12 @@
 import io
 import json
 import os
+from contextlib import nullcontext
 
 import pytest
 import torch
 from PIL import Image
+from pretend_gpu import PretendCuda
 
 from cfbeam.evaluate import drawing, evaluate, renderers
 from cfbeam.evaluate.options import EvaluationOptions
@@ -52,3 +54,10 @@ def unrendered(monkeypatch):
     monkeypatch.setattr(drawing, "render", render)
     monkeypatch.setattr(renderers, "_MOST_PROCESSES", 1)
     return charts
+
+
+@pytest.fixture
+def cuda():
+    """A real card if there is one, and otherwise a pretend one."""
+    with nullcontext() if torch.cuda.is_available() else PretendCuda():
+        yield

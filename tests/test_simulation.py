@@ -181,7 +181,7 @@ def test_mistakes_are_named():
             call()
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+@pytest.mark.usefixtures("cuda")
 def test_cuda_agrees_with_the_cpu():
     setup = random_setup()
     within(

@@ -120,9 +120,9 @@ def test_an_unserved_ue_gets_zero_and_a_warning(combiner):
 
 
 @pytest.mark.parametrize("device", ["meta", "cuda"])
-def test_every_tensor_stays_on_the_device(combiner, clusters, device):
-    if device == "cuda" and not torch.cuda.is_available():
-        pytest.skip("needs a CUDA device")
+def test_every_tensor_stays_on_the_device(combiner, clusters, device, request):
+    if device == "cuda":
+        request.getfixturevalue("cuda")
     setup = random_setup(aps=2, ues=3, clusters=clusters).to(device)
     combiner = combiner.to(device)
     outcome = cfbeam.Simulation(CHANNELS["rician-random"], blocks=4)(setup, combiner)

@@ -212,7 +212,7 @@ def test_intervals_cover_the_truth_95_times_in_100():
     assert intervals.percentile_interval(se, 5).half_width == pytest.approx(1.96 * standard_error, rel=0.5)
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+@pytest.mark.usefixtures("cuda")
 def test_the_evaluator_on_cuda(run):
     on_gpu, on_cpu = (run(accelerator=name, **SMALL | {"realizations": 20_000}) for name in ("cuda", "cpu"))
     within(np.array([s.se for s in on_gpu.series]), np.array([s.se for s in on_cpu.series]), 0.1)
