@@ -15,6 +15,8 @@ _MOST_GPU_ENTRIES = 2**28
 _CPU_SLAB_ENTRIES = 2**21
 _GPU_SLAB_ENTRIES = 2**26
 _BYTES_PER_ENTRY = 640  # a dozen tensors alive in complex128, with as much again twice over to spare
+_OWN_GROUPS = Path("/proc/self/cgroup")
+_GROUP_TREES = Path("/sys/fs/cgroup")
 
 
 def free_bytes(device: torch.device) -> float:
@@ -36,10 +38,18 @@ def free_bytes(device: torch.device) -> float:
 def _control_group_limits() -> list[int]:
     """The bytes that this process's control group and those above it allow. Containers and SLURM set them."""
     limits = []
-    for name in re.findall(r"^0::/(.*)$", Path("/proc/self/cgroup").read_text(), re.MULTILINE):
-        for group in (Path(name), *Path(name).parents):
+    for line in _OWN_GROUPS.read_text().splitlines():
+        _, controllers, name = line.split(":", 2)
+        if not controllers:  # version 2 has one tree for all controllers
+            file = "memory.max"
+        elif "memory" in controllers.split(","):
+            file = "memory.limit_in_bytes"
+        else:
+            continue
+        own = Path(name.lstrip("/"))
+        for group in (own, *own.parents):  # a container sees its own group as the root
             with suppress(OSError, ValueError):  # a group without a limit has no such file, or `max` in it
-                limits.append(int(Path("/sys/fs/cgroup", group, "memory.max").read_text()))
+                limits.append(int((_GROUP_TREES / controllers / group / file).read_text()))
     return limits
 
 

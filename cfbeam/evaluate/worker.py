@@ -48,14 +48,14 @@ class Worker:
     def __init__(self, plan: Plan, device: torch.device) -> None:
         self.plan = plan
         self.device = device
-        self.most_setups: int | None = None  # these two shrink when memory runs out
-        self.chunk = plan.options.chunk
+        self.most_setups: dict[int, int] = {}  # by point, for those at which memory has run out
+        self.most_blocks: dict[int, int] = {}  # likewise
         for module in plan.modules.all():
             module.to(device)
 
     def run(self, job: Job, drawn: Drawn | None = None) -> list[Record]:
-        """The job's results. If memory runs out, the batch is halved, and then the chunk."""
-        size = self.most_setups or len(job.setups)
+        """The job's results. If memory runs out, the batch is halved, and then the chunk, for this point alone."""
+        size = self.most_setups.get(job.point, len(job.setups))
         if len(job.setups) > size:
             records = []
             for first in range(0, len(job.setups), size):
@@ -76,11 +76,21 @@ class Worker:
     def _shrink(self, job: Job) -> bool:
         point = self.plan.networks.points[job.point]
         if len(job.setups) > 1:
-            self.most_setups = len(job.setups) // 2
+            self.most_setups[job.point] = len(job.setups) // 2
             return True
-        chunk = min(self.chunk or default_chunk(point.aps * point.ues * point.antennas, self.device), self.plan.blocks)
-        self.chunk = max(chunk // 2, 1)
+        usual = self.plan.options.chunk or default_chunk(point.aps * point.ues * point.antennas, self.device)
+        chunk = min(self.most_blocks.get(job.point, usual), self.plan.blocks)
+        self.most_blocks[job.point] = max(chunk // 2, 1)
         return chunk > 1
+
+    def _memory_notes(self, point: int) -> list[str]:
+        limits = {"--batch": self.most_setups.get(point), "--chunk": self.most_blocks.get(point)}
+        flags = " ".join(f"{flag} {limit}" for flag, limit in limits.items() if limit)
+        if not flags:
+            return []
+        swept = "".join(f", {name}={value:g}" for name, value in self.plan.study.points[point].values.items())
+        where = describe_size(self.plan.networks.points[point]) + swept
+        return [f"memory ran out at {where}, so that point went on with {flags}, which changes no result"]
 
     @torch.no_grad()
     def draw(self, job: Job) -> Drawn:
@@ -110,20 +120,22 @@ class Worker:
             assignment = Stopwatch(self.device)
             try:
                 with deferred():
-                    setup, outcomes = self._compare(pass_, drop, assignment)
+                    setup, outcomes = self._compare(pass_, drop, assignment, self.most_blocks.get(job.point))
             except InputError as error:
                 where = f"{describe_size(point)}, {pass_.needs.channel}"
                 raise InputError(f"{_name_setups(job)} ({where}): {error}") from error
             for curve in pass_.curves:
                 yield Found(curve, rows, setup, outcomes[curve.scheme], assignment)
 
-    def _compare(self, pass_: Pass, drop: Drop, assignment: Stopwatch) -> tuple[Setup, dict[str, Outcome]]:
+    def _compare(
+        self, pass_: Pass, drop: Drop, assignment: Stopwatch, chunk: int | None
+    ) -> tuple[Setup, dict[str, Outcome]]:
         modules = self.plan.modules
         channel = pass_.needs.channel
         pilots_for = pass_.needs.pilots_for or ()
         with assignment.running():
             setup = drop.setup(channel, *modules.rules(pass_.choice), *pilots_for).rounded()
-        simulation = modules.simulation(pass_.choice, drop.channel(channel), pass_.links, self.plan.blocks, self.chunk)
+        simulation = modules.simulation(pass_.choice, drop.channel(channel), pass_.links, self.plan.blocks, chunk)
         schemes = [modules.get("schemes", name) for name in pass_.schemes]
         outcomes = simulation.compare(setup, schemes, drop.generators("draws"))
         return setup, dict(zip(pass_.schemes, outcomes, strict=True))
@@ -151,7 +163,8 @@ class Worker:
             numbers.seconds[place, rows] = (outcome.seconds + assignment.seconds) / len(outcome.double)
             numbers.double[place, rows] = outcome.double
             numbers.revision[place, rows] = REVISION
-        return Record([study.identity(curve) for curve in curves], list(job.setups), numbers, _notes(warnings))
+        notes = _notes(warnings) + self._memory_notes(job.point)
+        return Record([study.identity(curve) for curve in curves], list(job.setups), numbers, notes)
 
 
 def _name_setups(job: Job) -> str:
