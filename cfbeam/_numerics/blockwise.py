@@ -9,6 +9,7 @@ from torch import Tensor
 from cfbeam._numerics.kernels import twin
 from cfbeam._numerics.linalg import abs2, cholesky, diagonal, eye, inverse_hermitian, inverse_lower, ridge
 from cfbeam._numerics.memory import slab_size
+from cfbeam._numerics.precision import full_precision
 from cfbeam._numerics.subsets import put, take
 
 # A GEMM's rounding grows with its length, and variances are differences of sums. So one GEMM sums few blocks.
@@ -36,6 +37,7 @@ def split_aps(rows: Tensor, antennas: int) -> Tensor:
     return rows.unflatten(-1, (-1, antennas)).transpose(-3, -2)
 
 
+@full_precision
 def transform(matrix: Tensor, x: Tensor) -> Tensor:
     """A_mk x_mk, for `matrix` `[..., M, K or 1, N, N]`."""
     if x.shape[-1] == 1:

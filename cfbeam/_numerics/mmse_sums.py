@@ -15,6 +15,7 @@ from cfbeam._numerics import blockwise
 from cfbeam._numerics.blockwise import as_matrices, as_vectors, real_inner_sum, times_prior
 from cfbeam._numerics.kernels import twin
 from cfbeam._numerics.linalg import eye, inverse_hermitian
+from cfbeam._numerics.precision import full_precision
 from cfbeam._numerics.replay import wants_adjoint
 
 Wanted = Literal["gain", "second", "pairs"]
@@ -108,6 +109,7 @@ class _Gradient(torch.autograd.Function):
         return (gain,)
 
     @staticmethod
+    @full_precision
     def backward(context: Any, d_gain: Tensor, *d_others: Tensor) -> tuple[Tensor | None, ...]:
         h, prior, power = context.saved_tensors
         d_second = None

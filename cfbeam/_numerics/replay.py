@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from cfbeam._numerics.checks import is_transformed
+from cfbeam._numerics.precision import full_precision
 from cfbeam._numerics.private import using_weights
 
 _checkpoint = inspect.unwrap(checkpoint)  # its wrapper would load the compiler, for seconds and 80 MB
@@ -44,6 +45,7 @@ def accumulate(
     totals: list[Any] = []
     weights = [dict(module.named_parameters()) | dict(module.named_buffers()) for module in modules]
 
+    @full_precision
     def again(chunk: Callable[[], Chunk], device_marker: Tensor) -> list[Totals]:
         with ExitStack() as stack:  # `functional_call` has put the module's own weights back by the backward pass
             for module, used in zip(modules, weights, strict=True):

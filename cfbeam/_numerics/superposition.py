@@ -7,6 +7,7 @@ from torch import Tensor
 
 from cfbeam._numerics.blockwise import as_matrices, as_vectors
 from cfbeam._numerics.kernels import twin
+from cfbeam._numerics.precision import full_precision
 from cfbeam._numerics.replay import wants_adjoint
 
 
@@ -49,6 +50,7 @@ class _Superposition(torch.autograd.Function):
         return superpose(z, factor, index, offset, phase).detach()  # a custom function must not return a view
 
     @staticmethod
+    @full_precision
     def backward(context: Any, d_x: Tensor) -> tuple[Tensor | None, ...]:
         d_factor, d_offset = superpose_adjoint(d_x, *context.saved_tensors)
         return None, d_factor, None, d_offset, None

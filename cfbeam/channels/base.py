@@ -10,6 +10,7 @@ from torch import Generator, Tensor, nn
 
 from cfbeam._calling import call
 from cfbeam._declarations import Adapter, Fact, name_of
+from cfbeam._numerics.precision import full_precision
 from cfbeam._numerics.random import NORMAL, UNIFORM, draw_blocks
 from cfbeam.channels.gaussian import GaussianFading
 from cfbeam.channels.phases import PhaseModel, usual_phase
@@ -99,6 +100,7 @@ class Channel(nn.Module):
             uniform = draw_blocks(UNIFORM, shape[:-1], like, generator) if phase.varies else None
             yield fading.channels(normal, uniform)
 
+    @full_precision
     def forward(
         self, setup: Setup, blocks: int, generator: Generator | None = None, dtype: torch.dtype = torch.complex64
     ) -> Channels:
@@ -129,6 +131,7 @@ class _AnyChannel(Adapter, Channel):
                 setattr(self, name, getattr(module, name))
         self.path_loss = own_path_loss(module)
 
+    @full_precision
     def forward(
         self, setup: Setup, blocks: int, generator: Generator | None = None, dtype: torch.dtype = torch.complex64
     ) -> Channels:

@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor, nn
 
 from cfbeam._declarations import Adapter, Fact
+from cfbeam._numerics.precision import full_precision
 from cfbeam.channels.vectors import check_vectors
 from cfbeam.combiners.counts import Count, Counts, Topology
 from cfbeam.combiners.forms import JointForm, LocalForm, MMSETerms
@@ -75,6 +76,7 @@ class Combiner(nn.Module):
             raise NotImplementedError(f"{type(self).__name__} must write combine or forward")
         return prepared.vectors(csi.white)
 
+    @full_precision
     def forward(self, csi: Estimate, prepared: Any = None) -> Tensor:
         """v `[B, ..., M, K, N]`. Give what `prepare` returned for `csi.statistics`, to save it from running again."""
         if not isinstance(csi, Estimate):

@@ -9,6 +9,7 @@ from torch import Generator, Tensor, nn
 from cfbeam._calling import call
 from cfbeam._declarations import Adapter, Fact, name_of
 from cfbeam._numerics.checks import require, warn
+from cfbeam._numerics.precision import full_precision
 from cfbeam.channels.base import Channel, not_gaussian
 from cfbeam.channels.phases import PhaseModel
 from cfbeam.channels.vectors import Channels, check_dtype, check_vectors
@@ -84,6 +85,7 @@ class Estimator(nn.Module):
         pilots = channels.setup.pilots[None, ..., None, :, None]
         return self.pilot_signal(channels, generator).take_along_dim(pilots, dim=-2)
 
+    @full_precision
     def forward(self, channels: Channels, generator: Generator | None = None, noise: Tensor | None = None) -> Estimate:
         """Send the pilots over the channels, and estimate them.
 
@@ -125,6 +127,7 @@ class _AnyEstimator(Adapter, Estimator):
         super().__init__(module)
         self.is_mmse = MMSE.holds(module)
 
+    @full_precision
     def forward(self, channels: Channels, generator: Generator | None = None, noise: Tensor | None = None) -> Estimate:
         return call(self.module, channels, generator=generator)
 

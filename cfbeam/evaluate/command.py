@@ -11,6 +11,7 @@ from torch import nn
 from cfbeam._commands.catalog.slots import SLOTS
 from cfbeam._commands.machine.folder import read_record
 from cfbeam._commands.options.command import run_command
+from cfbeam._numerics.precision import full_precision
 from cfbeam.errors import InputError
 from cfbeam.evaluate import format_1
 from cfbeam.evaluate.options import EvaluationOptions
@@ -83,6 +84,7 @@ def _with_models(options: EvaluationOptions, models: Mapping[str, nn.Module]) ->
     return replace(options, schemes=tuple(dict.fromkeys((*options.schemes, *models))), objects=objects)
 
 
+@full_precision
 def _run(
     options: EvaluationOptions,
     verbose: bool = True,

@@ -11,6 +11,7 @@ from cfbeam._numerics import whitening
 from cfbeam._numerics.blockwise import cross_gain, local_mmse, transform
 from cfbeam._numerics.checks import require
 from cfbeam._numerics.linalg import safe_sqrt
+from cfbeam._numerics.precision import full_precision
 from cfbeam.errors import InputError
 from cfbeam.functional.arguments import Real, broadcast, check_vectors, covariances, mask, real
 from cfbeam.functional.systems import ClusterPriors, Clusters, ServedUEs, gsli_prior, joint_vectors
@@ -32,6 +33,7 @@ def mr(h_hat: Tensor, *, serving: Tensor | None = None) -> Tensor:
     return h_hat * mask(serving, h_hat.shape[:-1])[..., None]
 
 
+@full_precision
 def l_mmse(
     h_hat: Tensor,
     power: Real,
@@ -68,6 +70,7 @@ def l_mmse(
     return inputs.restore(local_mmse(inputs.white, prior))
 
 
+@full_precision
 def lp_mmse(
     h_hat: Tensor,
     power: Real,
@@ -98,6 +101,7 @@ def lp_mmse(
     return inputs.restore(systems.vectors(inputs.white))
 
 
+@full_precision
 def c_mmse(
     h_hat: Tensor,
     power: Real,
@@ -136,6 +140,7 @@ def c_mmse(
     return _centralized(inputs, neighbours_only=False)
 
 
+@full_precision
 def p_mmse(
     h_hat: Tensor,
     power: Real,
@@ -166,6 +171,7 @@ def p_mmse(
     return _centralized(inputs, neighbours_only=True)
 
 
+@full_precision
 def gsli_mmse(
     h_hat: Tensor,
     power: Real,

@@ -8,6 +8,7 @@ from torch import Tensor
 from cfbeam._numerics import whitening
 from cfbeam._numerics.blockwise import across_sums, stack_aps
 from cfbeam._numerics.linalg import abs2, diagonal, eye, safe_sqrt
+from cfbeam._numerics.precision import full_precision
 from cfbeam.errors import InputError, check_choice
 from cfbeam.functional.arguments import Real, broadcast, check_vectors, covariances, real
 from cfbeam.functional.bounds import Coupling
@@ -46,6 +47,7 @@ def ap_power(G: Tensor) -> Tensor:
     return abs2(G).double().sum((-2, -1))
 
 
+@full_precision
 def uplink_sinr(
     v: Tensor, h: Tensor, power: Real, noise_power: Real = 1.0, *, error_cov: Tensor | None = None
 ) -> Tensor:
@@ -86,6 +88,7 @@ def uplink_sinr(
     return Coupling(abs2(wanted), interfering, combined_noise).uplink_sinr(power)
 
 
+@full_precision
 def uplink_uatf_sinr(v: Tensor, h: Tensor, power: Real, noise_power: Real = 1.0, *, decoding: str = "lsfd") -> Tensor:
     """The uplink SINR of the use-and-then-forget bound, from sample means over the coherence blocks.
 
@@ -139,6 +142,7 @@ def uplink_uatf_sinr(v: Tensor, h: Tensor, power: Real, noise_power: Real = 1.0,
     return links.uplink_sinr(torch.ones_like(power))  # the gains carry the powers already
 
 
+@full_precision
 def downlink_sinr(G: Tensor, h: Tensor, noise_power: Real = 1.0) -> Tensor:
     """The downlink SINR of each coherence block, at a UE that knows its gain and treats interference as noise.
 
@@ -166,6 +170,7 @@ def downlink_sinr(G: Tensor, h: Tensor, noise_power: Real = 1.0) -> Tensor:
     return Coupling(signal, interfering, noise=torch.zeros_like(signal)).downlink_sinr(noise)
 
 
+@full_precision
 def downlink_uatf_sinr(G: Tensor, h: Tensor, noise_power: Real = 1.0) -> Tensor:
     """The downlink SINR at a UE that knows only its mean gain, from sample means over the coherence blocks.
 

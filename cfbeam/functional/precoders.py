@@ -13,6 +13,7 @@ from cfbeam._numerics.checks import expect, require
 from cfbeam._numerics.duality import max_min, sum_rate
 from cfbeam._numerics.duality.problem import BlockProblem
 from cfbeam._numerics.linalg import abs2, safe_rsqrt
+from cfbeam._numerics.precision import full_precision
 from cfbeam.errors import AccuracyWarning, InputError, check_count
 from cfbeam.functional.arguments import Real, broadcast, check_vectors, covariances, mask, real
 from cfbeam.functional.efficiency import split_gains
@@ -69,6 +70,7 @@ def mrt(
     return inputs.at_limit(v * scale[..., None])
 
 
+@full_precision
 def zf(
     h: Tensor,
     ap_power: Real = 1.0,
@@ -112,6 +114,7 @@ def zf(
     return inputs.at_limit(v)
 
 
+@full_precision
 def rzf(
     h: Tensor,
     ap_power: Real = 1.0,
@@ -151,6 +154,7 @@ def rzf(
     return inputs.at_limit(inputs.problem.vectors(inputs.limit, equal_shares))
 
 
+@full_precision
 def olp(
     h: Tensor,
     ap_power: Real = 1.0,
@@ -201,6 +205,7 @@ def olp(
     return Certified(inputs.restore(solution.precoders), gap)
 
 
+@full_precision
 def wmmse(
     h: Tensor,
     ap_power: Real = 1.0,

@@ -19,6 +19,7 @@ from cfbeam._numerics.linalg import (
     solve_lower,
     trace,
 )
+from cfbeam._numerics.precision import full_precision
 from cfbeam.estimators.statistics import Statistics
 from cfbeam.learning.graph import LinkLayer, log_features, mlp, shares, soft_limit
 from cfbeam.power.uplink import FractionalPower, UplinkPower
@@ -75,6 +76,7 @@ class LearnedPower(UplinkPower):
         self.per_ue = mlp(width + 3, width, 2, start_at_zero=True)
         self.stride = nn.Parameter(torch.zeros(steps))
 
+    @full_precision
     def forward(self, statistics: Statistics) -> Tensor:
         """The UEs' data powers.
 

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 from cfbeam._numerics.duality import max_min, sum_rate
 from cfbeam._numerics.duality.problem import Problem
 from cfbeam._numerics.duality.rounds import Duals, Round, play
+from cfbeam._numerics.precision import full_precision
 from cfbeam.errors import check_count
 from cfbeam.functional.arguments import Real
 from cfbeam.functional.precoders import Scaled
@@ -114,6 +115,7 @@ class LearnedOLP(_MaxMin, Precoder):
     def __init__(self, width: int = 24, solves: int = 5) -> None:
         super().__init__(width, solves)
 
+    @full_precision
     def forward(
         self,
         h: Tensor,
@@ -166,6 +168,7 @@ class LearnedDownlink(_MaxMin, DownlinkPower):
     def __init__(self, width: int = 16, solves: int = 3) -> None:
         super().__init__(width, solves)
 
+    @full_precision
     def forward(self, moments: Moments, weights: Tensor) -> Tensor:
         """The coefficients for one scheme.
 
@@ -203,6 +206,7 @@ class LearnedWMMSE(_Unfolded, Precoder):
     def __init__(self, width: int = 24, solves: int = 5) -> None:
         super().__init__(width, solves, correctors=solves + 1, outputs=4)
 
+    @full_precision
     def forward(
         self,
         h: Tensor,

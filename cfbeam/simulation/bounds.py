@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from cfbeam._numerics.blockwise import outer_sum
 from cfbeam._numerics.linalg import eye, safe_divide
 from cfbeam._numerics.memory import default_chunk, slab_size
+from cfbeam._numerics.precision import full_precision
 from cfbeam._numerics.replay import averaged, merged
 from cfbeam.channels.vectors import Channels, check_vectors
 from cfbeam.errors import InputError, check_choice
@@ -100,6 +101,7 @@ class UplinkSE(nn.Module):
         self.decoding = decoding
         self.local = local
 
+    @full_precision
     def forward(self, v: Tensor, channels: Channels | Estimate) -> Tensor:
         """SE `[..., K]` of `v` `[B, ..., M, K, N]`. Given MMSE estimates, their error is averaged analytically."""
         inputs = _Inputs(v, channels)
@@ -119,6 +121,7 @@ class InstantaneousSE(nn.Module):
     SINR_k = p_k |v_kᴴĥ_k|² / (Σ_{l≠k} p_l |v_kᴴĥ_l|² + v_kᴴW v_k). It holds for MMSE estimates and perfect CSI.
     """
 
+    @full_precision
     def forward(self, v: Tensor, csi: Estimate) -> Tensor:
         """SE `[..., K]` of `v` `[B, ..., M, K, N]`."""
         if not isinstance(csi, Estimate):
@@ -142,6 +145,7 @@ class DownlinkSE(nn.Module):
     def _arguments(self) -> dict[str, Any]:
         return {"split": self.split.rule}
 
+    @full_precision
     def forward(self, v: Tensor, channels: Channels | Estimate) -> Tensor:
         """SE `[..., K]` of `v` `[B, ..., M, K, N]`. Given MMSE estimates, their error is averaged analytically."""
         inputs = _Inputs(v, channels)

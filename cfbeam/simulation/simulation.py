@@ -8,6 +8,7 @@ import torch
 from torch import nn
 
 from cfbeam._numerics.checks import deferred, expect, warn
+from cfbeam._numerics.precision import full_precision
 from cfbeam._numerics.random import Generators, Seeds
 from cfbeam._numerics.stopwatch import Stopwatch
 from cfbeam.channels.base import as_channel
@@ -139,6 +140,7 @@ class Simulation(nn.Module):
         """
         return self.compare(setup, [combiner], generator)[0]
 
+    @full_precision
     def compare(self, setup: Setup, combiners: Sequence[nn.Module], generator: Generators = None) -> list[Outcome]:
         """The outcomes of several schemes. None depends on which others are listed.
 

@@ -7,6 +7,7 @@ from typing import Any
 from torch import nn
 
 from cfbeam._commands.options.command import run_command
+from cfbeam._numerics.precision import full_precision
 from cfbeam.learning.checkpoint import class_name
 from cfbeam.train.comparison import comparison_command
 from cfbeam.train.options import TrainingOptions
@@ -46,6 +47,7 @@ def train(
     return _run(TrainingOptions.create(config, model=model, **options), None, verbose, callbacks, logger)
 
 
+@full_precision
 def _run(
     options: TrainingOptions,
     model: nn.Module | None = None,
