@@ -52,6 +52,7 @@ class StudyEvaluation(Evaluation):
     def setup(self, stage: str) -> None:
         # With one worker, each job runs inside its own step, where a callback expects it.
         self.workers = 1 if self.watched else self.plan.sizing.workers(torch.get_num_threads())
+        self.processors = on_every_rank(self.trainer, self.plan.hardware.processor)
         self.pending = on_every_rank(self.trainer, self._list_pending)[0]
 
     def _open_folder(self) -> Store:
@@ -62,6 +63,7 @@ class StudyEvaluation(Evaluation):
         if folder.format_1:
             plan.study.notes += format_1.migrate(plan, store, folder.format_1)
         plan.study.notes += outdated_results(plan, store)
+        plan.study.notes += folder.record_processors([] if store.done.all() else self.processors)
         plan.study.save(folder.path)
         self.board = self.resources.enter_context(Board(folder.path, plan, store))
         if self.verbose:

@@ -1,6 +1,7 @@
 """The missing work, cut into jobs that any process can run in any order, and each job into passes."""
 
 import itertools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -36,10 +37,17 @@ def list_jobs(plan: Plan, done: NDArray[np.bool_], workers: int) -> list[Job]:
             curves = tuple(places[missing[first]].tolist())
             if not curves:
                 continue
-            for start in range(first, last, size):
-                setups = tuple(range(start, min(start + size, last)))
+            for setups in _batches(range(first, last), size, plan.hardware.ranks):
                 jobs.append(Job(point, setups, curves))
     return jobs
+
+
+def _batches(setups: range, size: int, ranks: int) -> list[tuple[int, ...]]:
+    """Of at most `size` setups. Ranks take them in turn, so for several they are of even size and fill whole rounds."""
+    if ranks == 1:
+        return [tuple(setups[start : start + size]) for start in range(0, len(setups), size)]
+    rounds = math.ceil(len(setups) / (size * ranks))
+    return [tuple(part.tolist()) for part in np.array_split(setups, min(rounds * ranks, len(setups)))]
 
 
 class Needs(NamedTuple):

@@ -29,6 +29,7 @@ class Plan:
         self.options = options
         self.stream = stream
         self.hardware = Hardware.of(options)
+        self.hardware.select_device()
         self.pilots_link: str | None = None  # set where one link's pilots are to serve both
         self.modules = _load_modules(options, given)
         self.networks = Networks(options, self.modules)
@@ -36,7 +37,7 @@ class Plan:
         self.setups, self.blocks = self._counts()
         self._check_sizes()
         self.sizing = Sizing(self.hardware, self.networks, self.modules, self.blocks)
-        self.trials = Trials(self.networks, self.modules, self.stream)
+        self.trials = Trials(self.networks, self.modules, self.stream, self.hardware.device)
         self.one_by_one = self._try_out()
         curves.refuse_idle_options(options, self.modules)
         self.study = self._study()

@@ -120,10 +120,13 @@ class Sizing:
         if asked:  # a CPU that runs out of memory is killed, and gets no chance to halve the batch
             return max(int(min(asked, fitting)), 1)
         limits = [fitting, _MOST_SETUPS]
+        ranks = self.hardware.ranks
+        if ranks > 1:
+            limits.append(math.ceil(setups / (_JOBS_PER_WORKER * ranks)))
         if not on_gpu:
             blocks = 1 if self.exact else self.blocks
             work = blocks * point.aps * point.ues * point.antennas * (point.ues + point.antennas)
-            share = math.ceil(setups / (_JOBS_PER_WORKER * workers * self.hardware.devices * self.hardware.nodes))
+            share = math.ceil(setups / (_JOBS_PER_WORKER * workers * ranks))
             limits += [
                 max(share, _LEAST_JOB_WORK / work),
                 _JOB_WORK / work,

@@ -120,21 +120,20 @@ class Worker:
             assignment = Stopwatch(self.device)
             try:
                 with deferred():
-                    setup, outcomes = self._compare(pass_, drop, assignment, self.most_blocks.get(job.point))
+                    setup, outcomes = self._compare(pass_, drop, assignment)
             except InputError as error:
                 where = f"{describe_size(point)}, {pass_.needs.channel}"
                 raise InputError(f"{_name_setups(job)} ({where}): {error}") from error
             for curve in pass_.curves:
                 yield Found(curve, rows, setup, outcomes[curve.scheme], assignment)
 
-    def _compare(
-        self, pass_: Pass, drop: Drop, assignment: Stopwatch, chunk: int | None
-    ) -> tuple[Setup, dict[str, Outcome]]:
+    def _compare(self, pass_: Pass, drop: Drop, assignment: Stopwatch) -> tuple[Setup, dict[str, Outcome]]:
         modules = self.plan.modules
         channel = pass_.needs.channel
         pilots_for = pass_.needs.pilots_for or ()
         with assignment.running():
             setup = drop.setup(channel, *modules.rules(pass_.choice), *pilots_for).rounded()
+        chunk = self.most_blocks.get(pass_.curves[0].point)
         simulation = modules.simulation(pass_.choice, drop.channel(channel), pass_.links, self.plan.blocks, chunk)
         schemes = [modules.get("schemes", name) for name in pass_.schemes]
         outcomes = simulation.compare(setup, schemes, drop.generators("draws"))

@@ -60,6 +60,7 @@ class Task:
     def __init__(self, options: TrainingOptions, model: nn.Module | None) -> None:
         check_prelog(options.prelog)
         self.hardware = Hardware.of(options)
+        self.hardware.select_device()
         self.modules = Modules(options)
         self.networks = Networks(options, self.modules)
         self.model = _model(options) if model is None else model
@@ -67,7 +68,7 @@ class Task:
             raise InputError(f"{options.model} has no parameters to train")
         self.blueprint, blueprint_notes = _blueprint(self.model, options.model if model is None else None)
         self._check_memory(options)
-        trials = Trials(self.networks, self.modules, "training")
+        trials = Trials(self.networks, self.modules, "training", self.hardware.device)
         self.role = options.role or trials.role(options.model, self.model, schemes_only=False)
         self.options = completed(options, self.role, self.model)
         self.modules.options = self.options

@@ -56,6 +56,7 @@ class Learner(LightningModule):
         return self.first_step + self.global_step
 
     def setup(self, stage: str) -> None:
+        self.processors = on_every_rank(self.trainer, self.task.hardware.processor)
         self.stored, self.format_1 = on_every_rank(self.trainer, self._open_folder)[0]
         self.first_step = 0
         self.examples = 0
@@ -84,6 +85,8 @@ class Learner(LightningModule):
         last = folder.path / "last.pt"
         stored = read_checkpoint(last) if last.exists() else None
         notes = self.task.notes + (self._corrections(folder) if stored else [])
+        finished = stored is not None and stored["step"] >= self.task.options.steps
+        notes += folder.record_processors([] if finished else self.processors)
         if self.verbose:
             start = f", from step {stored['step']}" if stored else ""
             link = how_to_open(folder.path, scalars=[self.tag])

@@ -22,7 +22,7 @@ class Routes:
             module = trials.modules.get("schemes", scheme)
             simulation = trials.modules.simulation(choice, trials.networks.channel(channel), (link,), blocks=1)
             statistics = partial(trials.statistics, trials.single, channel)
-            with trials.quietly(module):
+            with trials.quietly(scheme, module):
                 self._selected[key] = choose_route(simulation.settings(), as_scheme(module), statistics)
         return self._selected[key]
 

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from cfbeam._calling import for_dtype, repeatable
 from cfbeam._commands.assembly.modules import Choice, Modules
 from cfbeam._commands.assembly.networks import Drop, Networks
+from cfbeam._commands.assembly.placement import device_advice
 from cfbeam._commands.assembly.roles import attempt, declared_role, describe_result, role_by_trial
 from cfbeam._commands.catalog.slots import SLOTS, declared_slot
 from cfbeam._numerics.checks import collected_warnings
@@ -32,7 +33,7 @@ _KEEPS_STATE = (
 
 
 class Trials:
-    """Runs modules on the first setups of a stream.
+    """Runs modules on the first setups of a stream, on the device of the run.
 
     Attributes:
         single: the first setup.
@@ -40,31 +41,39 @@ class Trials:
         one_by_one: the slots and names of the modules that need one setup at a time.
     """
 
-    def __init__(self, networks: Networks, modules: Modules, stream: str) -> None:
+    def __init__(self, networks: Networks, modules: Modules, stream: str, device: torch.device) -> None:
+        self.device = device
         self.networks = networks
         self.modules = modules
         self.notes: list[str] = []
         self.one_by_one: set[tuple[str, str]] = set()
         point = max(networks.points, key=lambda scenario: scenario.aps)
         second = min(1, networks.file.count - 1) if networks.file else 1
-        self.single = Drop(networks, point, 0, stream)
-        self.pair = None if networks.has_samples else Drop(networks, point, [0, second], stream)
+        self.single = Drop(networks, point, 0, stream, device)
+        self.pair = None if networks.has_samples else Drop(networks, point, [0, second], stream, device)
 
     @contextmanager
-    def quietly(self, module: nn.Module) -> Iterator[None]:
-        """A trial leaves no trace on the module or on the random streams."""
+    def quietly(self, name: str, module: nn.Module) -> Iterator[None]:
+        """A trial moves the modules to the device, and leaves no other trace on them or on the random streams."""
+        for used in (module, *self.modules.all()):
+            used.to(self.device)
+        cards = [self.device] if self.device.type == "cuda" else []
         modes = [(part, part.training) for part in module.modules()]
-        with torch.no_grad(), torch.random.fork_rng(devices=[]), collected_warnings():
-            module.cpu().eval()
+        with torch.no_grad(), torch.random.fork_rng(devices=cards), collected_warnings():
+            module.eval()
             try:
                 yield
+            except (InputError, RuntimeError, TypeError) as error:
+                if advice := device_advice(error, module, self.device):
+                    raise InputError(f"{name} {advice}") from error
+                raise
             finally:
                 for part, training in modes:
                     part.training = training
 
     def statistics(self, drop: Drop, channel: str) -> Statistics:
         options = self.modules.options
-        estimator = self.modules.get("estimator", self._estimator(options.estimator[0]))
+        estimator = self.modules.get("estimator", self._estimator(options.estimator[0])).to(self.device)
         return estimator.statistics(
             drop.setup(channel).normalized(), drop.channel(channel), getattr(torch, options.dtype)
         )
@@ -80,7 +89,7 @@ class Trials:
         if role := declared_role(name, module):
             return role
         channel = self.networks.channels[0]
-        with self.quietly(module):
+        with self.quietly(name, module):
             csi = self._estimates(self.statistics(self.single, channel))
             setup = None if schemes_only else (self.pair or self.single).setup(channel)
             return role_by_trial(name, module, csi, setup, self.single.point.gains_only)
@@ -95,7 +104,7 @@ class Trials:
         module = self.modules.written[slot, name]
         if slot == "schemes" and (role or self.role(name, module, schemes_only=True)) == "precoder":
             self.modules.loaded[slot, name] = as_precoder(module)
-        with self.quietly(module):
+        with self.quietly(name, module):
             for channel in (name,) if slot == "channel" else self.networks.channels:
                 try:
                     takes_batches = self._try(slot, name, channel)

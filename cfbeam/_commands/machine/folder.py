@@ -3,7 +3,7 @@
 import json
 import platform
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ import torch
 
 import cfbeam
 from cfbeam._commands.machine import lock
+from cfbeam._commands.machine.hardware import Processor, describe_processor
 from cfbeam._commands.options.common import CHOICES, Options
 from cfbeam.errors import InputError
 from cfbeam.io.files import PARTIAL, existing, write_text
@@ -20,6 +21,10 @@ FORMAT = 3
 RECORD = "run.json"
 _CONFIG = "config.yaml"
 _MALFORMED = (ValueError, KeyError, TypeError, AttributeError)  # what reading a record of another shape raises
+_MIXED = {
+    "evaluate": "schemes that ran on different ones may not be paired; start a new run for paired gains",
+    "train": "it may not repeat a training on one of them, and its validation figures may be on different draws",
+}
 
 Growth = Callable[[Any], set[str]]
 
@@ -50,6 +55,7 @@ class RunFolder:
         self._release = _take(self.path)
         try:
             record = self._update_record(self._stored_record())
+            self._record = record
             self.oldest_revision = _oldest_revision(record)
             self.format_1: Any = None
             if "format_1_config" in record:
@@ -61,6 +67,18 @@ class RunFolder:
     def close(self) -> None:
         """Let another run use the folder."""
         self._release()
+
+    def record_processors(self, working: Iterable[Processor]) -> list[str]:
+        """Add those that are about to work on the run to its record. Returns a note if it has had several kinds."""
+        known = self._record.setdefault("processors", [])
+        for processor in working:
+            if processor not in known:
+                known.append(processor)
+                write_text(self.path / RECORD, json.dumps(self._record, indent=2))
+        if len(known) < 2:
+            return []
+        names = " and on ".join(describe_processor(processor) for processor in known)
+        return [f"warning: this run has worked on {names}, whose random draws can differ, so {_MIXED[self._command]}"]
 
     def _stored_record(self) -> dict[str, Any]:
         """The record of the run that this one continues; empty in a new folder. A different run is refused."""
@@ -122,6 +140,8 @@ class RunFolder:
         versions = _versions()
         if versions not in record["versions"]:
             record["versions"].append(versions)
+        if "processors" in stored:  # the releases before 0.3 kept none
+            record["processors"] = stored["processors"]
 
         text = json.dumps(record, indent=2)
         if not stored:  # the record marks the folder as a run's, so it comes first
@@ -155,6 +175,7 @@ def read_record(folder: Path) -> dict[str, Any]:
         record = json.loads(content)
         version = record["format"]
         is_sound = isinstance(record["config"], dict) and isinstance(record["versions"], list)
+        is_sound &= all({"accelerator", "card"} <= processor.keys() for processor in record.get("processors", []))
     except _MALFORMED as error:
         raise InputError(damaged) from error
     if not is_sound:

@@ -12,6 +12,8 @@ from cfbeam.errors import InputError
 
 _GIB = 2**30
 
+Processor = dict[str, str | None]  # the accelerator, and the model of card if it has one
+
 
 class Hardware(NamedTuple):
     """The processes of a run.
@@ -39,6 +41,10 @@ class Hardware(NamedTuple):
         return Hardware(accelerator, devices, launch.nodes, launch.launcher)
 
     @property
+    def ranks(self) -> int:
+        return self.devices * self.nodes
+
+    @property
     def device(self) -> torch.device:
         """This process's own, as Lightning will choose it."""
         if self.accelerator != "cuda":
@@ -46,6 +52,16 @@ class Hardware(NamedTuple):
         variable = "SLURM_LOCALID" if self.launcher == "SLURM" else "LOCAL_RANK"
         local_rank = int(os.environ.get(variable, 0))
         return torch.device("cuda", local_rank % self.devices)
+
+    def select_device(self) -> None:
+        """Make a plain "cuda" mean this process's card, before a user's module is built. Lightning does it later."""
+        if self.accelerator == "cuda":
+            torch.cuda.set_device(self.device)
+
+    def processor(self) -> Processor:
+        """What this process draws its random numbers on."""
+        card = torch.cuda.get_device_name(self.device) if self.accelerator == "cuda" else None
+        return {"accelerator": self.accelerator, "card": card}
 
     def free_bytes(self) -> float:
         """The memory that one process may use. It has a GPU to itself, but shares the main memory."""
@@ -57,6 +73,10 @@ class Hardware(NamedTuple):
         free = self.free_bytes()
         if needed > free:
             raise InputError(f"{what} needs about {needed / _GIB:,.1f} GiB, and {free / _GIB:,.1f} GiB are free")
+
+
+def describe_processor(processor: Processor) -> str:
+    return f"{processor['accelerator']} ({processor['card']})" if processor["card"] else "the CPU"
 
 
 class _Launch(NamedTuple):
