@@ -18,6 +18,7 @@ from contextlib import ExitStack, contextmanager
 from unittest import mock
 
 import torch
+import torch.utils.checkpoint
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -340,6 +341,9 @@ class PretendCuda(ExitStack):
 
         self._replace(threading.Thread, run=thread)
         self._replace(torch.autograd, _engine_run_backward=backward)
+        # A replay compares what it saves with the first pass, which saved it inside such a call.
+        checks = torch.utils.checkpoint._allowed_determinism_checks_to_fns
+        self.enter_context(mock.patch.dict(checks, default=lambda x: {"shape": x.shape, "dtype": x.dtype}))
 
 
 if __name__ == "__main__":

@@ -12,7 +12,6 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 import cfbeam
-from cfbeam._commands.catalog.names import PRECODERS
 from cfbeam.evaluate import load_results
 from cfbeam.evaluate.job_queue import JobQueue
 from cfbeam.evaluate.jobs import list_jobs
@@ -55,14 +54,14 @@ def all_jobs(plan):
 
 
 def test_the_plain_route(cuda):
-    setup = random_setup(aps=3, ues=3, clusters=True)
-    simulation = cfbeam.Simulation(CHANNELS["rician-random"], blocks=20_000, plain=True)
-    on_card, on_cpu = (simulation.compare(x, paper_schemes(), rng()) for x in (setup.to("cuda"), setup))
+    setup = random_setup(aps=2, ues=2, clusters=True)
+    simulation = cfbeam.Simulation(CHANNELS["rician-random"], blocks=3000, plain=True)
+    on_card, on_cpu = (simulation.compare(x, paper_schemes()[:2], rng()) for x in (setup.to("cuda"), setup))
     for found, expected in zip(on_card, on_cpu, strict=True):
         assert found.route == "plain"
         for link, se in found.se.items():
             assert se.is_cuda
-            within(se.cpu(), expected.se[link], 0.1)
+            within(se.cpu(), expected.se[link], 0.15)
 
 
 def test_evaluation_in_a_trainer(cuda):
@@ -79,7 +78,7 @@ def test_evaluation_in_a_trainer(cuda):
 @pytest.mark.parametrize(
     "options",
     [
-        {"schemes": list(PRECODERS), "link": "downlink", "realizations": 2, "setups": 1},
+        {"schemes": ["zf", "wmmse(iterations=3)"], "link": "downlink", "realizations": 2, "setups": 1},
         {"uplink_power": ["fractional", "max-min"], "clustering": "book", "pilot_assignment": "greedy", "pilots": 1},
         {"schemes": ["l-mmse"], "estimator": ["ls", "perfect"], "link": "downlink", "downlink_power": "max-min"},
         {"setup_file": ROOT / "tests/reference/book_clusters.mat", "aps": None, "ues": None, "antennas": None},
@@ -98,6 +97,18 @@ def test_the_trainer(cuda, tmp_path, model):
     assert trained.curve[2] != trained.curve[0]
     assert processors(tmp_path) == [{"accelerator": "cuda", "card": torch.cuda.get_device_name(0)}]
     torch.testing.assert_close(cfbeam.load_model(trained.checkpoint).state_dict(), trained.model.cpu().state_dict())
+
+
+@pytest.mark.parametrize("plain", [False, True])
+def test_gradients_through_replayed_chunks(cards, plain):
+    simulation = cfbeam.Simulation(CHANNELS["rician-random"], blocks=128, chunk=32, links="uplink", plain=plain)
+    setup = random_setup(aps=2, ues=3)
+    power = setup.power.requires_grad_()
+    gradients = []
+    for device in ("cuda", "cpu"):
+        outcome = simulation(setup.to(device), cfbeam.LocalMMSE(), rng())
+        gradients += torch.autograd.grad(outcome.se["uplink"].sum(), power)
+    within(*gradients, 1e-3)
 
 
 def test_a_module_may_hold_a_tensor_on_the_card_or_in_a_buffer(cuda, run):

@@ -115,7 +115,7 @@ def test_the_functions(cards):
 @pytest.mark.parametrize("name", PRECODERS)
 def test_the_precoders(cards, name):
     precoder = PRECODERS[name]().to("cuda")
-    assert_unmoved(lambda: precoder(channels()[:1], 1.0, 1.0))
+    assert_unmoved(lambda: precoder(channels()[:1, :2, :2], 1.0, 1.0))
 
 
 def test_the_stages_one_by_one(cards):
