@@ -41,7 +41,7 @@ class _Slurm(SLURMEnvironment):
 
     def __init__(self, hardware: Hardware) -> None:
         super().__init__(auto_requeue=False)  # a requeued command resumes from its own folder
-        self.tasks = hardware.devices * hardware.nodes
+        self.tasks = hardware.ranks
 
     @property
     def main_address(self) -> str:
@@ -126,7 +126,7 @@ class _CheckedDDP(DDPStrategy):
 
 
 def _strategy(hardware: Hardware, run: Mapping[str, Any]) -> DDPStrategy | str:
-    if hardware.devices * hardware.nodes == 1:
+    if hardware.ranks == 1:
         return "auto"
     return _CheckedDDP(hardware.launcher, run)
 
