@@ -9,6 +9,7 @@ from cfbeam._numerics.private import has_hooks
 from cfbeam.estimators.base import LINEAR
 from cfbeam.network.pilots import GreedyPilots
 from cfbeam.power.uplink import OptimizedPower
+from cfbeam.precoding.baselines import WMMSE
 
 REVISION = 3  # of today's results; it is stored with each of them, and equals the minor version
 
@@ -52,6 +53,10 @@ def _has_own_greedy_pilots(use: Use) -> bool:
     return isinstance(use.written("pilot_assignment"), GreedyPilots)
 
 
+def _is_wmmse(use: Use) -> bool:
+    return isinstance(as_written(use.modules.get("schemes", use.scheme)), WMMSE)
+
+
 def _has_untimed_slots(use: Use) -> bool:
     policy = use.modules.get("uplink_power", use.choice.uplink_power)
     was_timed = policy is None or isinstance(policy, OptimizedPower)
@@ -65,6 +70,7 @@ CORRECTIONS = (
     Correction("the scoring of an estimator with its own forward", 3, _has_own_estimator),
     Correction("the scoring of a scheme with hooks", 3, _has_hooks),
     Correction("the use of a subclass of GreedyPilots", 3, _has_own_greedy_pilots),
+    Correction("wmmse with more than MN/2 UEs", 3, _is_wmmse),
     Correction("what the time per setup includes", 3, _has_untimed_slots, in_training=False),
 )
 

@@ -220,7 +220,8 @@ def wmmse(
 
         maximise Σ_k α_k log(1 + SINR_k)    subject to ‖G_m‖²_F ≤ P_m for every AP m
 
-    It starts from regularised zero forcing, and keeps the best feasible precoders that it meets.
+    It starts from regularised zero forcing, and keeps the best feasible precoders that it meets. With more than
+    MN/2 UEs it also starts from a selection of the UEs, and returns the better result.
 
     Args:
         h: the channels, complex, `[..., M, K, N]`.
@@ -248,7 +249,7 @@ def wmmse(
         K = h.shape[-2]
         weights = broadcast("weights", real("weights", weights, h), (*h.shape[:-3], K), "..., K").reshape(-1, K)
         require(weights.sum(-1) > 0, "weights must not all be 0")
-    return inputs.restore(sum_rate.sum_rate(inputs.problem, weights, iterations))
+    return inputs.restore(sum_rate.block_sum_rate(inputs.problem, weights, iterations))
 
 
 class Scaled:

@@ -2,7 +2,7 @@
 
 Each round takes λ_k = α_k w_k |u_k|² from the UEs' MMSE receivers u and weights w = 1 + SINR, and moves all APs'
 multipliers q at once. After the first rounds the UEs' powers come from duality, because WMMSE's own update moves them
-by only 1/SINR per round.
+by only 1/SINR per round. That settles early which UEs are served, so a crowded block is also solved from a selection.
 """
 
 from typing import NamedTuple
@@ -10,13 +10,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from cfbeam._numerics.duality import selection
 from cfbeam._numerics.duality.max_min import PLAIN_STRIDE
-from cfbeam._numerics.duality.problem import Directions, Problem
+from cfbeam._numerics.duality.problem import BlockProblem, Directions, Problem
 from cfbeam._numerics.duality.rounds import Duals, Round, choose, iterate, play
 from cfbeam._numerics.linalg import safe_divide
 
 ITERATIONS = 100
 LEAST_LOG_POWER = -28.0  # a UE at exactly 0 would have no way back
+LEFT_OUT = -12.0  # added to the first log λ of a UE that was not selected; it can still come back
+CLEAR_LEAD = 1e-5  # by which the second start must win, so that rounding does not choose between equal results
 _CAUTIOUS_ROUNDS = 3
 _STALL = 1e-6  # a smaller relative rise of the value counts as none
 _PATIENCE = 10  # rounds without a rise before a member is done
@@ -98,12 +101,9 @@ def _step(problem: Problem, state: _State, count: int) -> _State:
     return _State(duals.log_q, duals.log_power, state.weights, priority, precoders, value, idle, done)
 
 
-def sum_rate(problem: Problem, weights: Tensor | None = None, iterations: int = ITERATIONS) -> Tensor:
-    """The best feasible precoders met in up to `iterations` rounds, for `weights` α `[S, K]`."""
-    duals = start(problem)
-    if weights is None:
-        weights = torch.ones_like(duals.log_power)
-    duals = Duals(duals.log_q, weights.clamp(min=1e-300).log()).floored(LEAST_LOG_POWER)
+def _climb(problem: Problem, log_power: Tensor, weights: Tensor, iterations: int) -> _State:
+    """The state after up to `iterations` rounds from q = 1 and the given log λ."""
+    duals = Duals(start(problem).log_q, log_power).floored(LEAST_LOG_POWER)
     zero = torch.zeros_like(duals.log_q[:, 0])
     first = _State(
         log_q=duals.log_q,
@@ -115,4 +115,33 @@ def sum_rate(problem: Problem, weights: Tensor | None = None, iterations: int = 
         idle=zero,
         done=torch.zeros_like(zero, dtype=torch.bool),
     )
-    return iterate(problem, first, _step, iterations).precoders
+    return iterate(problem, first, _step, iterations)
+
+
+def sum_rate(problem: Problem, weights: Tensor | None = None, iterations: int = ITERATIONS) -> Tensor:
+    """The best feasible precoders met in up to `iterations` rounds from λ = α, for `weights` α `[S, K]`."""
+    if weights is None:
+        weights = torch.ones_like(start(problem).log_power)
+    return _climb(problem, weights.clamp(min=1e-300).log(), weights, iterations).precoders
+
+
+def block_starts(problem: BlockProblem, weights: Tensor) -> list[Tensor]:
+    """The log λ `[S, K]` to start from: all UEs, and in a crowded network also a selection of them."""
+    everyone = weights.clamp(min=1e-300).log()
+    if not selection.is_crowded(*problem.h.shape[1:]):
+        return [everyone]
+    return [everyone, torch.where(selection.select(problem, weights), everyone, everyone + LEFT_OUT)]
+
+
+def block_sum_rate(problem: BlockProblem, weights: Tensor | None = None, iterations: int = ITERATIONS) -> Tensor:
+    """`sum_rate` for one block, from each of `block_starts`. The better result is kept."""
+    if weights is None:
+        weights = torch.ones_like(start(problem).log_power)
+    starts = block_starts(problem, weights)
+    if len(starts) == 1:
+        return sum_rate(problem, weights, iterations)
+    twice = torch.arange(len(weights), device=weights.device).repeat(2)
+    reached = _climb(problem.rows(twice), torch.cat(starts), weights[twice], iterations)
+    value, second_value = reached.value.chunk(2)
+    precoders, second_precoders = reached.precoders.chunk(2)
+    return choose(second_value > value * (1 + CLEAR_LEAD), second_precoders, precoders)
