@@ -15,11 +15,13 @@ from cfbeam.functional.efficiency import (
     uplink_uatf_sinr,
 )
 from cfbeam.functional.precoders import Certified, mrt, olp, rzf, wmmse, zf
+from cfbeam.functional.streams import downlink_rate
 
 __all__ = [
     "Certified",
     "ap_power",
     "c_mmse",
+    "downlink_rate",
     "downlink_sinr",
     "downlink_uatf_sinr",
     "gsli_mmse",

@@ -34,16 +34,21 @@ def spectral_efficiency(sinr: Tensor, prelog: float = 1.0) -> Tensor:
     return prelog / math.log(2) * sinr.log1p()
 
 
-def ap_power(G: Tensor) -> Tensor:
+def ap_power(G: Tensor, *, streams: int | None = None) -> Tensor:
     """The power that each AP radiates: ‖G_m‖²_F = Σ_k ‖g_mk‖².
 
     Args:
         G: the precoders, complex, `[..., M, K, N]`.
+        streams: d, if `G` is `[..., M, K, N, d]`.
 
     Returns:
         The powers `[..., M]`, in float64.
     """
     check_vectors("G", G)
+    if streams is not None:
+        if G.ndim < 4 or G.shape[-1] != streams:
+            raise InputError(f"G must have shape [..., M, K, N, {streams}] for streams={streams}, not {list(G.shape)}")
+        G = G.flatten(-2)
     return abs2(G).double().sum((-2, -1))
 
 

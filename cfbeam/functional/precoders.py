@@ -2,6 +2,9 @@
 
 H is the MN×K matrix of the channels, and UE k receives h_kᴴG s for symbols s of power 1. AP m radiates ‖G_m‖²_F,
 which must not exceed its limit P_m. The work is in double precision.
+
+With `streams`, UE k has L antennas and receives H_kᴴG s. The columns of H are then the K·d streams' channels H_k u,
+for the d strongest eigenvectors u of H_kᴴH_k. A stream beyond the rank of H_k is not sent.
 """
 
 from typing import NamedTuple
@@ -11,13 +14,17 @@ from torch import Tensor
 
 from cfbeam._numerics.checks import expect, require
 from cfbeam._numerics.duality import max_min, sum_rate
-from cfbeam._numerics.duality.problem import BlockProblem
+from cfbeam._numerics.duality.problem import BlockProblem, with_axes_of
+from cfbeam._numerics.duality.streams import StreamProblem
 from cfbeam._numerics.linalg import abs2, safe_rsqrt
 from cfbeam._numerics.precision import full_precision
-from cfbeam.errors import AccuracyWarning, InputError, check_count
+from cfbeam._numerics.streams import streams_by_ue
+from cfbeam.errors import AccuracyWarning, InputError, check_choice, check_count
 from cfbeam.functional.arguments import Real, broadcast, check_vectors, covariances, mask, real
 from cfbeam.functional.efficiency import split_gains
+from cfbeam.functional.streams import check_single_antennas, check_streams
 
+ZF_POWERS = ("equal-sinr", "equal")
 _NEARLY_ZERO_FORCING = 1e13  # the SNR at which regularised ZF stands in for the pseudo-inverse
 
 _NO_CHANNEL = (
@@ -45,6 +52,7 @@ def mrt(
     *,
     error_cov: Tensor | None = None,
     serving: Tensor | None = None,
+    streams: int | None = None,
 ) -> Tensor:
     """Maximum ratio transmission, with the same power for every UE.
 
@@ -58,16 +66,16 @@ def mrt(
         noise_power: σ² in the unit of `ap_power`, as one number or `[...]`.
         error_cov: not used. It is taken so that all precoders can be called alike.
         serving: which AP serves which UE, bool, `[..., M, K]`; all if None.
+        streams: d, if the UEs have L antennas. Then `h` is `[..., M, K, N, L]` and G is `[..., M, K, N, d]`.
 
     Returns:
         The precoders G, with the shape and dtype of `h` and ‖G_m‖²_F ≤ P_m. They are 0 where `serving` is false.
     """
-    inputs = Scaled(h, ap_power, noise_power, None, serving)
+    inputs = Scaled(h, ap_power, noise_power, None, serving, streams)
     v = inputs.problem.h
     if inputs.problem.serving is not None:
         v = v * inputs.problem.serving[..., None]
-    scale = safe_rsqrt(inputs.unscaled_energy(v))[:, None] / inputs.limit[..., None]
-    return inputs.at_limit(v * scale[..., None])
+    return inputs.at_equal_powers(v / inputs.limit[..., None, None])
 
 
 @full_precision
@@ -78,8 +86,10 @@ def zf(
     *,
     error_cov: Tensor | None = None,
     serving: Tensor | None = None,
+    streams: int | None = None,
+    power: str = "equal-sinr",
 ) -> Tensor:
-    """Zero forcing, which leaves no interference and gives all UEs the same SINR.
+    """Zero forcing, which leaves no interference and by default gives all UEs the same SINR.
 
         G = c H (HᴴH)⁻¹
 
@@ -92,6 +102,8 @@ def zf(
         noise_power: σ² in the unit of `ap_power`, as one number or `[...]`.
         error_cov: not used. It is taken so that all precoders can be called alike.
         serving: which AP serves which UE, bool, `[..., M, K]`; all if None.
+        streams: d, if the UEs have L antennas. Then `h` is `[..., M, K, N, L]` and G is `[..., M, K, N, d]`.
+        power: `equal-sinr` is the equation above. `equal` scales its columns so that every UE has the same power.
 
     Returns:
         The precoders G, with the shape and dtype of `h` and ‖G_m‖²_F ≤ P_m. They are 0 where `serving` is false.
@@ -104,14 +116,16 @@ def zf(
         >>> torch.allclose(sinr.amin(-1), sinr.amax(-1))
         True
     """
-    inputs = Scaled(h, ap_power, noise_power, None, serving)
-    check_zero_forcing(*h.shape[-3:])
+    check_choice("power", power, ZF_POWERS)
+    inputs = Scaled(h, ap_power, noise_power, None, serving, streams)
+    M, K, N = inputs.channels.shape[1:4]
+    check_zero_forcing(M, K, N, streams or 1)
     v, exact = _pseudo_inverse(BlockProblem(inputs.problem.h), inputs)
     require(exact, "zf cannot separate the UEs: H is rank-deficient, as some channels are linearly dependent. Use rzf")
     if serving is not None:
         v, exact = _pseudo_inverse(inputs.problem, inputs)
         expect(exact, "zf: some UEs' own APs cannot null all other UEs, so they null by least squares", AccuracyWarning)
-    return inputs.at_limit(v)
+    return inputs.at_equal_powers(v) if power == "equal" else inputs.at_limit(v)
 
 
 @full_precision
@@ -122,6 +136,7 @@ def rzf(
     *,
     error_cov: Tensor | None = None,
     serving: Tensor | None = None,
+    streams: int | None = None,
 ) -> Tensor:
     """Regularised zero forcing.
 
@@ -136,6 +151,7 @@ def rzf(
         noise_power: σ² in the unit of `ap_power`, as one number or `[...]`.
         error_cov: the covariances C of the errors if `h` are estimates, `[..., M, K, N, N]`; 0 if None.
         serving: which AP serves which UE, bool, `[..., M, K]`; all if None.
+        streams: d, if the UEs have L antennas. Then `h` is `[..., M, K, N, L]` and G is `[..., M, K, N, d]`.
 
     Returns:
         The precoders G, with the shape and dtype of `h` and ‖G_m‖²_F ≤ P_m. They are 0 where `serving` is false.
@@ -148,8 +164,8 @@ def rzf(
         >>> round(F.ap_power(G).max().item(), 6)
         0.2
     """
-    inputs = Scaled(h, ap_power, noise_power, error_cov, serving)
-    K = h.shape[-2]
+    inputs = Scaled(h, ap_power, noise_power, error_cov, serving, streams)
+    K = inputs.problem.h.shape[-2]
     equal_shares = (inputs.limit.sum(-1, keepdim=True) / K).expand(-1, K)
     return inputs.at_limit(inputs.problem.vectors(inputs.limit, equal_shares))
 
@@ -162,6 +178,7 @@ def olp(
     *,
     error_cov: Tensor | None = None,
     serving: Tensor | None = None,
+    streams: int | None = None,
     tolerance: float = max_min.TOLERANCE,
     iterations: int = max_min.ITERATIONS,
 ) -> Certified:
@@ -179,6 +196,7 @@ def olp(
         noise_power: σ² in the unit of `ap_power`, as one number or `[...]`.
         error_cov: the covariances C of the errors if `h` are estimates, `[..., M, K, N, N]`; 0 if None.
         serving: which AP serves which UE, bool, `[..., M, K]`; all if None.
+        streams: 1, if `h` and G have a last axis for the UE's only antenna. Several antennas are refused.
         tolerance: a block stops when its gap is at most this. With 0 it runs on, and nothing warns.
         iterations: the most rounds. If they do not reach `tolerance`, an `AccuracyWarning` says so.
 
@@ -196,9 +214,10 @@ def olp(
     check_count("iterations", iterations)
     if not tolerance >= 0:
         raise InputError(f"tolerance must not be negative, but is {tolerance}")
-    inputs = Scaled(h, ap_power, noise_power, error_cov, serving)
+    check_single_antennas("olp", h, streams)
+    inputs = Scaled(h, ap_power, noise_power, error_cov, serving, streams)
     solution = max_min.max_min(inputs.problem, tolerance, iterations)
-    gap = solution.gap.detach().reshape(h.shape[:-3])
+    gap = solution.gap.detach().reshape(inputs.batch)
     if tolerance > 0:
         missed = gap > tolerance
         expect(~missed, f"olp missed its tolerance of {tolerance:g} in {iterations} rounds", AccuracyWarning)
@@ -213,6 +232,7 @@ def wmmse(
     *,
     error_cov: Tensor | None = None,
     serving: Tensor | None = None,
+    streams: int | None = None,
     weights: Tensor | None = None,
     iterations: int = sum_rate.ITERATIONS,
 ) -> Tensor:
@@ -229,6 +249,7 @@ def wmmse(
         noise_power: σ² in the unit of `ap_power`, as one number or `[...]`.
         error_cov: the covariances C of the errors if `h` are estimates, `[..., M, K, N, N]`; 0 if None.
         serving: which AP serves which UE, bool, `[..., M, K]`; all if None.
+        streams: d, if the UEs have L antennas. Then `h` is `[..., M, K, N, L]` and G is `[..., M, K, N, d]`.
         weights: the UEs' weights α, `[..., K]`; 1 if None.
         iterations: the most rounds.
 
@@ -244,10 +265,11 @@ def wmmse(
         torch.Size([10, 3])
     """
     check_count("iterations", iterations)
-    inputs = Scaled(h, ap_power, noise_power, error_cov, serving)
+    check_single_antennas("wmmse", h, streams)
+    inputs = Scaled(h, ap_power, noise_power, error_cov, serving, streams)
     if weights is not None:
-        K = h.shape[-2]
-        weights = broadcast("weights", real("weights", weights, h), (*h.shape[:-3], K), "..., K").reshape(-1, K)
+        K = inputs.channels.shape[2]
+        weights = broadcast("weights", real("weights", weights, h), (*inputs.batch, K), "..., K").reshape(-1, K)
         require(weights.sum(-1) > 0, "weights must not all be 0")
     return inputs.restore(sum_rate.block_sum_rate(inputs.problem, weights, iterations))
 
@@ -256,55 +278,90 @@ class Scaled:
     """A precoder's arguments, checked, as one flat batch of S blocks in which the noise and every limit are 1.
 
     Attributes:
-        problem: the channels times √(P_m/σ²), with their error covariances and clusters.
+        channels: h times √(P_m/σ²), `[S, M, K, N]`, or `[S, M, K, N, L]` with `streams`.
+        problem: those with their error covariances and clusters. With `streams`, each stream is one of its UEs.
+        stream_problem: the UEs with all their antennas; None without `streams`.
         limit: the limits P_m as they were given, `[S, M]`.
     """
 
     def __init__(
-        self, h: Tensor, ap_power: Real, noise_power: Real, error_cov: Tensor | None, serving: Tensor | None
+        self,
+        h: Tensor,
+        ap_power: Real,
+        noise_power: Real,
+        error_cov: Tensor | None,
+        serving: Tensor | None,
+        streams: int | None = None,
     ) -> None:
         check_vectors("h", h)
+        if streams is not None:
+            check_streams(h, streams)
+        shape = h.shape if streams is None else h.shape[:-1]
+        batch = shape[:-3]
+        M, K, N = shape[-3:]
         require(h.isfinite(), "the channels contain NaN or infinity")
-        require((h != 0).any(-1).any(-2), _NO_CHANNEL)
-        M, K, N = h.shape[-3:]
-        limit = broadcast("ap_power", real("ap_power", ap_power, h, positive=True), h.shape[:-2], "..., M")
-        noise = broadcast("noise_power", real("noise_power", noise_power, h, positive=True), h.shape[:-3], "...")
-        snr = (limit / noise[..., None]).reshape(-1, M, 1, 1)
+        require((h != 0).reshape(*batch, M, K, -1).any(-1).any(-2), _NO_CHANNEL)
+        limit = broadcast("ap_power", real("ap_power", ap_power, h, positive=True), (*batch, M), "..., M")
+        noise = broadcast("noise_power", real("noise_power", noise_power, h, positive=True), batch, "...")
+        snr = (limit / noise[..., None]).reshape(-1, M)
         if error_cov is not None:
-            error_cov = covariances(error_cov, (*h.shape, N)).reshape(-1, M, K, N, N) * snr[..., None]
+            error_cov = covariances(error_cov, (*shape, N)).reshape(-1, M, K, N, N) * snr[..., None, None, None]
         if serving is not None:
-            serving = mask(serving, h.shape[:-1]).reshape(-1, M, K)
-        channels = h.reshape(-1, M, K, N).to(torch.complex128) * snr.sqrt()
+            serving = mask(serving, shape[:-1]).reshape(-1, M, K)
+        channels = h.reshape(-1, *h.shape[len(batch) :]).to(torch.complex128)
 
-        self.shape = h.shape
+        self.batch = batch
+        self.shape = shape if streams is None else torch.Size([*shape, streams])
         self.dtype = h.dtype
+        self.streams = streams
         self.limit = limit.reshape(-1, M)
-        self.problem = BlockProblem(channels, error_cov, serving)
+        self.channels = channels * with_axes_of(channels, snr.sqrt())
+        self.stream_problem: StreamProblem | None = None
+        if streams is None:
+            self.problem = BlockProblem(self.channels, error_cov, serving)
+        else:
+            self.stream_problem = StreamProblem.strongest(self.channels, self.limit, streams, error_cov, serving)
+            self.problem = self.stream_problem.as_ues()
 
     def unscaled_energy(self, h: Tensor) -> Tensor:
         """‖h_k‖²/σ² `[S, K]` in the caller's units, for scaled channels `[S, M, K, N]`."""
         return (abs2(h).sum(-1) / self.limit[..., None]).sum(-2)
 
     def restore(self, G: Tensor) -> Tensor:
-        """Precoders `[S, M, K, N]` for the scaled problem, in the caller's units, shape and dtype."""
-        return (G * self.limit.sqrt()[..., None, None]).to(self.dtype).reshape(self.shape)
+        """Precoders `[S, M, K, N]` for `problem`, in the caller's units, shape and dtype."""
+        G = (G * self.limit.sqrt()[..., None, None]).to(self.dtype)
+        if self.streams is not None:
+            G = streams_by_ue(G, self.streams).contiguous()
+        return G.reshape(self.shape)
 
     def at_limit(self, v: Tensor) -> Tensor:
         """`restore`, after one common scale has put the busiest AP at its limit."""
         highest_load = abs2(v).sum((-2, -1)).amax(-1)
         return self.restore(v * safe_rsqrt(highest_load)[:, None, None, None])
 
+    def at_equal_powers(self, v: Tensor) -> Tensor:
+        """`at_limit`, with the same power for every UE. The streams that a UE is sent share it equally."""
+        power = (abs2(v).sum(-1) * self.limit[..., None]).sum(-2).unflatten(-1, (-1, self.streams or 1))
+        sent = (power > 0).sum(-1, keepdim=True)
+        return self.at_limit(v * safe_rsqrt(power * sent).flatten(-2)[:, None, :, None])
 
-def check_zero_forcing(aps: int, ues: int, antennas: int) -> None:
-    if ues > aps * antennas:
-        raise InputError(
-            f"zf cannot null {ues} UEs with {aps * antennas} antennas: it needs K <= MN. Use rzf, olp or wmmse"
-        )
+
+def check_zero_forcing(aps: int, ues: int, antennas: int, streams: int = 1) -> None:
+    total = aps * antennas
+    if ues * streams <= total:
+        return
+    if streams == 1:
+        raise InputError(f"zf cannot null {ues} UEs with {total} antennas: it needs K <= MN. Use rzf, olp or wmmse")
+    raise InputError(
+        f"zf cannot null {ues} UEs of {streams} streams with {total} antennas: it needs Kd <= MN. "
+        "Use fewer streams, rzf or wmmse"
+    )
 
 
 def _pseudo_inverse(problem: BlockProblem, inputs: Scaled) -> tuple[Tensor, Tensor]:
     """The zero-forcing vectors, and `[S, K]`: whether each UE's has the gain 1 that an exact one has."""
-    power = _NEARLY_ZERO_FORCING / inputs.unscaled_energy(problem.h)
+    energy = inputs.unscaled_energy(problem.h)
+    power = _NEARLY_ZERO_FORCING / energy.masked_fill(energy == 0, 1)  # 0 for a stream that is not sent
     v = problem.vectors(inputs.limit, power) * power.sqrt()[:, None, :, None]
     gain, _ = split_gains(v, problem.h)
     unserved = problem.strength().sum(-2) == 0

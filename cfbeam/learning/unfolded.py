@@ -9,6 +9,7 @@ from cfbeam._numerics.precision import full_precision
 from cfbeam.errors import check_count
 from cfbeam.functional.arguments import Real
 from cfbeam.functional.precoders import Scaled
+from cfbeam.functional.streams import check_single_antennas
 from cfbeam.learning.corrector import Correction, Corrector, first_view, round_view
 from cfbeam.moments.moments import Moments
 from cfbeam.power.downlink import DownlinkPower
@@ -112,6 +113,8 @@ class LearnedOLP(_MaxMin, Precoder):
         1.0
     """
 
+    takes_streams = False
+
     def __init__(self, width: int = 24, solves: int = 5) -> None:
         super().__init__(width, solves)
 
@@ -124,6 +127,7 @@ class LearnedOLP(_MaxMin, Precoder):
         *,
         error_cov: Tensor | None = None,
         serving: Tensor | None = None,
+        streams: int | None = None,
     ) -> Tensor:
         """The precoding vectors of each block, within every AP's limit.
 
@@ -133,12 +137,14 @@ class LearnedOLP(_MaxMin, Precoder):
             noise_power: σ², in the unit of `ap_power` times that of |h|².
             error_cov: the estimation error's covariance C, `[..., M, K, N, N]`; None for known channels.
             serving: which AP serves which UE, `[..., M, K]` bool; None for all.
+            streams: 1, if `h` and G have a last axis for the UE's only antenna. Several antennas are refused.
 
         Returns:
             G, `[..., M, K, N]`.
         """
-        given = Scaled(h, ap_power, noise_power, error_cov, serving)
-        return given.restore(self._solve(given.problem, h.shape[-1]))
+        check_single_antennas("learned-olp", h, streams)
+        given = Scaled(h, ap_power, noise_power, error_cov, serving, streams)
+        return given.restore(self._solve(given.problem, given.problem.h.shape[-1]))
 
 
 class LearnedDownlink(_MaxMin, DownlinkPower):
@@ -215,6 +221,7 @@ class LearnedWMMSE(_Unfolded, Precoder):
         *,
         error_cov: Tensor | None = None,
         serving: Tensor | None = None,
+        streams: int | None = None,
     ) -> Tensor:
         """The precoding vectors of each block, within every AP's limit.
 
@@ -224,12 +231,14 @@ class LearnedWMMSE(_Unfolded, Precoder):
             noise_power: σ², in the unit of `ap_power` times that of |h|².
             error_cov: the estimation error's covariance C, `[..., M, K, N, N]`; None for known channels.
             serving: which AP serves which UE, `[..., M, K]` bool; None for all.
+            streams: d, if the UEs have L antennas. Then `h` is `[..., M, K, N, L]` and G is `[..., M, K, N, d]`.
 
         Returns:
             G, `[..., M, K, N]`.
         """
-        given = Scaled(h, ap_power, noise_power, error_cov, serving)
-        return given.restore(self._solve(given.problem, h.shape[-1]))
+        check_single_antennas("learned-wmmse", h, streams)
+        given = Scaled(h, ap_power, noise_power, error_cov, serving, streams)
+        return given.restore(self._solve(given.problem, given.problem.h.shape[-1]))
 
     def _solve(self, problem: Problem, antennas: int) -> Tensor:
         duals = sum_rate.start(problem)

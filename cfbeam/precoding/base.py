@@ -1,14 +1,17 @@
 """What every precoder is, and how any module from channels to G becomes one."""
 
 import inspect
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor, nn
 
-from cfbeam._declarations import Adapter, Fact
+from cfbeam._declarations import Adapter, Fact, name_of
+from cfbeam._numerics.streams import streams_as_ues
 from cfbeam.errors import InputError
 from cfbeam.functional.arguments import Real, check_vectors
 from cfbeam.functional.precoders import Scaled
+from cfbeam.functional.streams import check_single_antennas
 
 CERTIFIED = Fact("certified", describes=("forward",))
 
@@ -20,6 +23,16 @@ class Precoder(nn.Module):
     then called as `as_precoder` describes.
     """
 
+    @property
+    def takes_streams(self) -> bool:
+        """Whether it serves UEs with several antennas. A subclass may state it as a class attribute.
+
+        Otherwise it does, unless its `forward` takes all the other arguments and has no place for `streams`.
+        """
+        parameters = _parameters(self)
+        open_ended = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+        return "streams" in parameters or open_ended or not _takes_all_arguments(self)
+
     def forward(
         self,
         h: Tensor,
@@ -28,6 +41,7 @@ class Precoder(nn.Module):
         *,
         error_cov: Tensor | None = None,
         serving: Tensor | None = None,
+        streams: int | None = None,
     ) -> Tensor:
         """The precoding vectors G `[..., M, K, N]`.
 
@@ -37,11 +51,16 @@ class Precoder(nn.Module):
             noise_power: σ², in the same unit.
             error_cov: the covariances of the estimation errors, `[..., M, K, N, N]`; None if `h` is exact.
             serving: bool `[..., M, K]`, whether AP m serves UE k; None if all do.
+            streams: d, if the UEs have L antennas. Then `h` is `[..., M, K, N, L]` and G is `[..., M, K, N, d]`.
         """
         raise NotImplementedError
 
 
 class _PlainPrecoder(Adapter, Precoder):
+    @property
+    def takes_streams(self) -> bool:
+        return bool(getattr(self.module, "takes_streams", True))
+
     def forward(
         self,
         h: Tensor,
@@ -50,19 +69,33 @@ class _PlainPrecoder(Adapter, Precoder):
         *,
         error_cov: Tensor | None = None,
         serving: Tensor | None = None,
+        streams: int | None = None,
     ) -> Tensor:
-        given = Scaled(h, ap_power, noise_power, None, serving)
+        given = Scaled(h, ap_power, noise_power, None, serving, streams)
         wide = any(weights.dtype in (torch.float64, torch.complex128) for weights in self.module.parameters())
-        channels = given.problem.h.to(torch.complex128 if wide else h.dtype)
-        G = self.module(channels)
-        check_vectors("a precoder's output", G)
-        if G.shape != channels.shape:
-            raise InputError(
-                f"a precoder's output must have shape [S, M, K, N] = {list(channels.shape)}, not {list(G.shape)}"
-            )
+        channels = given.channels.to(torch.complex128 if wide else h.dtype)
+        if streams is None:
+            G = _checked(self.module(channels), "S, M, K, N", list(channels.shape))
+        else:
+            G = self._for_streams(channels, streams)
         if given.problem.serving is not None:
             G = G * given.problem.serving[..., None]
         return given.restore(G)
+
+    def _for_streams(self, channels: Tensor, streams: int) -> Tensor:
+        """The module's G for `channels` `[S, M, K, N, L]`, as `[S, M, K·d, N]`."""
+        if not self.takes_streams:
+            check_single_antennas(name_of(self), channels, streams)
+            return _checked(self.module(channels[..., 0]), "S, M, K, N", list(channels.shape[:-1]))
+        G = self.module(channels, streams=streams) if "streams" in _parameters(self.module) else self.module(channels)
+        return streams_as_ues(_checked(G, "S, M, K, N, streams", [*channels.shape[:-1], streams]))
+
+
+def _checked(G: Tensor, axes: str, shape: list[int]) -> Tensor:
+    check_vectors("a precoder's output", G)
+    if list(G.shape) != shape:
+        raise InputError(f"a precoder's output must have shape [{axes}] = {shape}, not {list(G.shape)}")
+    return G
 
 
 def as_precoder(module: nn.Module) -> Precoder:
@@ -70,6 +103,9 @@ def as_precoder(module: nn.Module) -> Precoder:
 
     It gets channels that are scaled so that the noise power and every AP's limit are 1. Where it breaks a limit,
     `Simulation` scales that block's whole G back.
+
+    For UEs with L antennas and d streams it gets `[S, M, K, N, L]`, and `streams=d` if it has that argument. It
+    returns `[S, M, K, N, d]`. A module that cannot do so may state `takes_streams = False`, to be refused by name.
 
     Args:
         module: its `forward(h)` returns G. A `Precoder` that takes all the arguments is returned as it is.
@@ -91,7 +127,14 @@ def as_precoder(module: nn.Module) -> Precoder:
     return _PlainPrecoder(module)
 
 
+def _parameters(module: nn.Module) -> Mapping[str, inspect.Parameter]:
+    try:
+        return inspect.signature(module.forward).parameters
+    except ValueError:  # a traced module has no signature
+        return {}
+
+
 def _takes_all_arguments(precoder: Precoder) -> bool:
-    parameters = inspect.signature(precoder.forward).parameters
+    parameters = _parameters(precoder)
     kinds = {parameter.kind for parameter in parameters.values()}
     return "error_cov" in parameters or {inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD} <= kinds

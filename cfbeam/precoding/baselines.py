@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from cfbeam._numerics.duality import max_min, sum_rate
-from cfbeam.errors import check_count
+from cfbeam.errors import check_choice, check_count
 from cfbeam.functional import precoders
 from cfbeam.functional.arguments import Real
 from cfbeam.precoding.base import Precoder
@@ -23,8 +23,9 @@ class _Function(Precoder):
         *,
         error_cov: Tensor | None = None,
         serving: Tensor | None = None,
+        streams: int | None = None,
     ) -> Tensor:
-        return type(self)._function(h, ap_power, noise_power, error_cov=error_cov, serving=serving)
+        return type(self)._function(h, ap_power, noise_power, error_cov=error_cov, serving=serving, streams=streams)
 
 
 class MRT(_Function):
@@ -36,16 +37,39 @@ class MRT(_Function):
     _function = precoders.mrt
 
 
-class ZF(_Function):
+class ZF(Precoder):
     """Zero forcing: G = c H (HᴴH)⁻¹ `[..., M, K, N]`, with the busiest AP at its limit. H must have rank K.
 
-    It has no settings. `Precoder.forward` describes the arguments of a call.
+    `Precoder.forward` describes the arguments of a call.
+
+    Args:
+        power: `equal-sinr` is the equation above. `equal` scales its columns so that every UE has the same power.
     """
 
-    _function = precoders.zf
+    power = "equal-sinr"
 
-    def check_size(self, aps: int, ues: int, antennas: int, pilots: int) -> None:
-        precoders.check_zero_forcing(aps, ues, antennas)
+    def __init__(self, power: str = "equal-sinr") -> None:
+        super().__init__()
+        check_choice("power", power, precoders.ZF_POWERS)
+        if power != self.power:  # stored runs know the default by the hash of a module without attributes
+            self.power = power
+
+    def check_size(
+        self, aps: int, ues: int, antennas: int, pilots: int, ue_antennas: int = 1, streams: int = 1
+    ) -> None:
+        precoders.check_zero_forcing(aps, ues, antennas, streams)
+
+    def forward(
+        self,
+        h: Tensor,
+        ap_power: Real = 1.0,
+        noise_power: Real = 1.0,
+        *,
+        error_cov: Tensor | None = None,
+        serving: Tensor | None = None,
+        streams: int | None = None,
+    ) -> Tensor:
+        return precoders.zf(h, ap_power, noise_power, serving=serving, streams=streams, power=self.power)
 
 
 class RZF(_Function):
@@ -75,6 +99,8 @@ class OLP(Precoder):
         1.0
     """
 
+    takes_streams = False
+
     def __init__(self, tolerance: float = max_min.TOLERANCE, iterations: int = max_min.ITERATIONS) -> None:
         super().__init__()
         check_count("iterations", iterations)
@@ -89,6 +115,7 @@ class OLP(Precoder):
         *,
         error_cov: Tensor | None = None,
         serving: Tensor | None = None,
+        streams: int | None = None,
     ) -> precoders.Certified:
         """G, and the gap `[...]` between its worst SINR and an upper bound on the optimum."""
         return precoders.olp(
@@ -97,6 +124,7 @@ class OLP(Precoder):
             noise_power,
             error_cov=error_cov,
             serving=serving,
+            streams=streams,
             tolerance=self.tolerance,
             iterations=self.iterations,
         )
@@ -109,8 +137,10 @@ class OLP(Precoder):
         *,
         error_cov: Tensor | None = None,
         serving: Tensor | None = None,
+        streams: int | None = None,
     ) -> Tensor:
-        return self.certified(h, ap_power, noise_power, error_cov=error_cov, serving=serving).G
+        for_streams = {} if streams is None else {"streams": streams}  # a subclass's `certified` may not take it
+        return self.certified(h, ap_power, noise_power, error_cov=error_cov, serving=serving, **for_streams).G
 
 
 class WMMSE(Precoder):
@@ -150,6 +180,7 @@ class WMMSE(Precoder):
         *,
         error_cov: Tensor | None = None,
         serving: Tensor | None = None,
+        streams: int | None = None,
     ) -> Tensor:
         return precoders.wmmse(
             h,
@@ -157,6 +188,7 @@ class WMMSE(Precoder):
             noise_power,
             error_cov=error_cov,
             serving=serving,
+            streams=streams,
             weights=self.weights,
             iterations=self.iterations,
         )
