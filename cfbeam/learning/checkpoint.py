@@ -19,6 +19,7 @@ from cfbeam.learning.unfolded import LearnedDownlink, LearnedOLP, LearnedWMMSE
 FORMAT = 2  # it adds modules as arguments, and unknown arguments
 _MODULE = "cfbeam_module"
 _ENTRIES = {"cfbeam_format", "model", "arguments", "weights"}
+_DOUBLE = {torch.float32: torch.float64, torch.complex64: torch.complex128}
 MODELS: dict[str, type[nn.Module]] = {
     "learned": LearnedCombiner,
     "learned-power": LearnedPower,
@@ -178,6 +179,18 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     return stored
 
 
+def _widen(model: nn.Module, weights: dict[str, Any]) -> None:
+    """Give the model double precision where the weights have it, since `load_state_dict` would round them."""
+    stored = {name: x.dtype for name, x in weights.items() if isinstance(x, Tensor)}
+    own = model.state_dict(keep_vars=True)
+    narrow = [name for name in own if name in stored and _DOUBLE.get(own[name].dtype) == stored[name]]
+    if narrow and torch.float32 not in stored.values():
+        model.double()  # also the buffers that are not stored
+        own = model.state_dict(keep_vars=True)
+    for name in narrow:
+        own[name].data = own[name].data.to(stored[name])
+
+
 def load_model(source: str | Path) -> nn.Module:
     """Load a trained model. The checkpoint of a user's class imports that class's module.
 
@@ -186,7 +199,7 @@ def load_model(source: str | Path) -> nn.Module:
             `learned-downlink`, `learned-olp` or `learned-wmmse`.
 
     Returns:
-        The model, on the CPU and in evaluation mode.
+        The model, on the CPU and in evaluation mode. Weights that were saved in double precision keep it.
 
     Raises:
         InputError: if the file is no checkpoint, its class cannot be made, or its weights do not fit that class.
@@ -208,6 +221,7 @@ def load_model(source: str | Path) -> nn.Module:
         model = build_model(stored["model"], _decoded(stored["arguments"]))
     if stored["model"].startswith("cfbeam.") and parameters_of(type(model)) and not stored["arguments"]:
         warn(AccuracyWarning(f"{path} was saved without the arguments of {stored['model']}, so it has the defaults"))
+    _widen(model, stored["weights"])
     try:
         model.load_state_dict(stored["weights"])
     except RuntimeError as error:

@@ -141,3 +141,15 @@ def test_a_module_with_unknown_arguments_still_trains_in_place(tmp_path):
     assert torch.equal(torch.load(trained.checkpoint)["weights"]["weights"], trained.model.weights)
     with pytest.raises(cfbeam.InputError, match="were not known"):
         cfbeam.load_model(trained.checkpoint)
+
+
+@pytest.mark.parametrize("only_one", [False, True])
+def test_double_precision_comes_back(tmp_path, only_one):
+    model = cfbeam.LearnedOLP(4, 2)
+    if not only_one:
+        model.double()
+    first = next(model.parameters())
+    first.data = first.data.double() + 1e-12
+    cfbeam.save_model(model, tmp_path / "model.pt")
+    loaded = cfbeam.load_model(tmp_path / "model.pt")
+    torch.testing.assert_close(loaded.state_dict(), model.state_dict(), rtol=0, atol=0)
