@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from cfbeam._commands.catalog.names import COMBINERS
+from cfbeam._commands.catalog.names import COMBINERS, PAPER_CHANNELS
 from cfbeam._commands.options.command import run_command
 from cfbeam._commands.options.common import option, slot
 from cfbeam._commands.options.values import as_typed, one_of, path, whole
@@ -23,7 +23,7 @@ from cfbeam.evaluate.plan import Plan
 from cfbeam.evaluate.sizing import check_disk
 from cfbeam.evaluate.worker import Worker
 from cfbeam.io.files import atomic_file
-from cfbeam.io.labelled import FORMAT, MARKER, SCENARIO_NUMBERS, UNSIGNED
+from cfbeam.io.labelled import FORMAT, MARKER, SCENARIO_NUMBERS, SETTING_NUMBERS, UNSIGNED
 from cfbeam.network.scenario import SCENARIOS
 from cfbeam.network.setup import Setup
 
@@ -171,6 +171,23 @@ def _scalars(plan: Plan) -> dict[str, Any]:
     return scalars
 
 
+def _settings(plan: Plan, has_paths: bool) -> tuple[dict[str, int], list[str]]:
+    """The numbers of the settings that were chosen, and a note on each that has no number."""
+    options = plan.options
+    chosen = options.labelled | {name: x[0] for name in SETTING_NUMBERS if (x := getattr(options, name))}
+    chosen["channel"] = plan.networks.channels[0]
+    if chosen["channel"] in PAPER_CHANNELS and not has_paths:  # the three are then the same
+        chosen["channel"] = "rayleigh"
+    numbers = {}
+    notes = []
+    for name, value in chosen.items():
+        if value in SETTING_NUMBERS[name]:
+            numbers[name] = SETTING_NUMBERS[name].index(value)
+        elif _gains_suffice(plan) or _statistics_bytes(plan):
+            notes.append(f"the file cannot record --{name} {value}; repeat that flag when it is a --setup-file")
+    return numbers, notes
+
+
 def _check_room(plan: Plan, out: Path, matlab: bool) -> None:
     point = plan.networks.points[0]
     table = 8.0 * plan.setups * point.arrays[0] * point.ues
@@ -193,6 +210,8 @@ def _run(options: LabelOptions, verbose: bool = True) -> Path:
     out.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=out.parent) as scratch, collected_warnings() as warnings:
         arrays = _gather(plan, Path(scratch), verbose)
+        settings, notes = _settings(plan, has_paths="los" in arrays and arrays["los"].any())
+        scalars |= settings
         with atomic_file(out) as written:
             if matlab:
                 _save_mat(written, arrays, scalars)
@@ -200,7 +219,7 @@ def _run(options: LabelOptions, verbose: bool = True) -> Path:
                 np.savez(written, **arrays | scalars)
         arrays.clear()  # closes the files before their folder goes
     if verbose:
-        for note in plan.study.notes:
+        for note in (*plan.study.notes, *notes):
             print(f"Note: {note}")
         messages = [str(warning) for warning in warnings if not isinstance(warning, PrecisionWarning)]
         for message in dict.fromkeys(messages):

@@ -12,6 +12,15 @@ FORMAT = 2
 MARKER = "cfbeam_labels_format"
 # A file names its scenario by its place here, so new ones go at the end.
 SCENARIO_NUMBERS = ("paper", "urban-los", "urban-micro", "three-slope")
+# The settings that the SE depends on. A file names a value by its place here too, so it can name no code to import.
+SETTING_NUMBERS = {
+    "channel": ("rician-fixed", "rician-random", "rayleigh"),
+    "estimator": ("mmse", "phase-unaware", "ls", "perfect"),
+    "decoding": ("lsfd", "near-lsfd", "equal"),
+    "moments": ("monte-carlo", "closed-form"),
+    "bound": ("uatf", "instantaneous"),
+    "downlink_bound": ("uatf", "instantaneous"),
+}
 # Powers hold no signs, so the optimisers must do without.
 UNSIGNED = {"max-min": "max-min(signed=False)", "sum-se": "sum-se(signed=False)"}
 
@@ -40,12 +49,14 @@ class Origin:
         scenario: the scenario's name.
         antennas: N.
         parameters: the scenario's parameters that turn SE into throughput.
+        settings: those of `SETTING_NUMBERS` that the file records.
     """
 
     format: int
     scenario: str
     antennas: int
     parameters: dict[str, float]
+    settings: dict[str, str]
 
 
 def origin_of(variables: Variables, mapping: Sequence[str]) -> Origin | None:
@@ -55,12 +66,18 @@ def origin_of(variables: Variables, mapping: Sequence[str]) -> Origin | None:
     version = _format(variables)
     antennas = int(_number(variables, "antennas"))
     if version == 1:
-        return Origin(version, "three-slope", antennas, {})
-    number = _number(variables, "scenario")
-    if number not in range(len(SCENARIO_NUMBERS)):
-        raise InputError(f"{variables.path}: scenario {number:g} needs a newer cfbeam")
+        return Origin(version, "three-slope", antennas, {}, {})
+    scenario = _named(variables, "scenario", SCENARIO_NUMBERS)
     parameters = {name: _number(variables, name) for name in ("bandwidth", "link_share")}
-    return Origin(version, SCENARIO_NUMBERS[int(number)], antennas, parameters)
+    settings = {name: _named(variables, name, known) for name, known in SETTING_NUMBERS.items() if name in variables}
+    return Origin(version, scenario, antennas, parameters, settings)
+
+
+def _named(variables: Variables, name: str, known: Sequence[str]) -> str:
+    number = _number(variables, name)
+    if number not in range(len(known)):
+        raise InputError(f"{variables.path}: {name} {number:g} needs a newer cfbeam")
+    return known[int(number)]
 
 
 def read_origin(path: Path, mapping: Sequence[str]) -> Origin | None:

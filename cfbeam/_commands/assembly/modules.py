@@ -101,6 +101,7 @@ class Modules:
         )
         if isinstance(scheme, Precoder):
             return choice._replace(downlink_bound=asked.downlink_bound or "instantaneous")
+        labelled = self.options.labelled
         choice = choice._replace(uplink_power=asked.uplink_power or "full")
         if link == "downlink":
             choice = choice._replace(downlink_power=asked.downlink_power or point.downlink_split)
@@ -112,11 +113,11 @@ class Modules:
 
         if scheme.local and self._decodes(choice, link):
             usual = scheme.decoding_on_gains if point.gains_only else "lsfd"
-            choice = choice._replace(decoding=asked.decoding or usual)
+            choice = choice._replace(decoding=asked.decoding or labelled.get("decoding", usual))
         if link == "downlink":
-            choice = choice._replace(downlink_bound=asked.downlink_bound or "uatf")
+            choice = choice._replace(downlink_bound=asked.downlink_bound or labelled.get("downlink_bound", "uatf"))
         elif not scheme.local:
-            choice = choice._replace(bound=asked.bound or "uatf")
+            choice = choice._replace(bound=asked.bound or labelled.get("bound", "uatf"))
         if choice.bound == "instantaneous":
             check_instantaneous(channel, self.get("estimator", choice.estimator))
         try:
@@ -125,7 +126,8 @@ class Modules:
             if asked.moments == "closed-form":
                 raise
             return choice._replace(moments="monte-carlo")
-        return choice._replace(moments=asked.moments or ("closed-form" if point.gains_only else "monte-carlo"))
+        usual_moments = "closed-form" if point.gains_only else "monte-carlo"
+        return choice._replace(moments=asked.moments or labelled.get("moments", usual_moments))
 
     def _decodes(self, choice: Choice, link: str) -> bool:
         """Whether a local scheme's decoding weights matter. On the downlink they reach it through a power policy."""

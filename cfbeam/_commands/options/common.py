@@ -176,6 +176,7 @@ class Options:
     num_nodes: int | None = option(None, whole(), "run", "nodes, under torchrun or SLURM (default: the launcher's)")
     out: Path | None = option(None, path, "run", "the run's folder; give it again to resume (default: new, in runs/)")
     physics: dict[str, Any] = field(default_factory=dict)  # the scenario's parameters that were overridden
+    labelled: dict[str, str] = field(default_factory=dict)  # a labels file's settings, for the schemes that they suit
     # What only Python can give.
     own_scenario: OwnScenario | None = None  # `scenario` then names its preset
     objects: dict[tuple[str, str], Any] = field(default_factory=dict)  # by option and name
@@ -201,7 +202,7 @@ class Options:
             if values.get(name) is False:  # recorded like a run that never named it
                 del values[name]
         if "setup_file" in values:
-            values |= _as_labelled(values)
+            values |= _as_labelled(values, cls.declared())
         physics = {name: values.pop(name) for name in _PHYSICS if name in values}
         if not SCENARIOS[values.get("scenario", cls.scenario)].get("gains_only"):  # there it depends on the scheme
             values.setdefault("decoding", ("lsfd",))
@@ -308,12 +309,19 @@ class Options:
         return yaml.safe_dump(values, sort_keys=False, default_flow_style=None, allow_unicode=True)
 
 
-def _as_labelled(values: dict[str, Any]) -> dict[str, Any]:
+def _as_labelled(values: dict[str, Any], declared: Mapping[str, Option]) -> dict[str, Any]:
     """The options that change if the setup file holds labels, so that a policy means what it meant for them."""
     origin = read_origin(values["setup_file"], values.get("map", ()))
     if origin is None:
         return {}
-    changes = {"scenario": values.get("scenario", origin.scenario)}
+    changes = {"scenario": values.get("scenario", origin.scenario), "labelled": origin.settings}
+    for name, value in origin.settings.items():
+        if name in values or name not in declared:
+            continue
+        if name in ("channel", "estimator"):
+            changes[name] = (value,)
+        elif value not in ("lsfd", "uatf"):  # left open, since a flag would be refused beside schemes that it misfits
+            changes[name] = ()
     policies = values.get("downlink_power", ())
     if policies and not set(policies) & set(UNSIGNED.values()):  # whoever names an unsigned form tells the two apart
         changes["downlink_power"] = tuple(UNSIGNED.get(name, name) for name in policies)
