@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from torch import nn
 
+from cfbeam._commands.assembly.blanks import naming_blank_ues, refuse_blank_ues
 from cfbeam._commands.assembly.footprint import describe_size
 from cfbeam._commands.assembly.modules import Modules
 from cfbeam._commands.assembly.networks import Networks
@@ -70,7 +71,9 @@ class Plan:
                     raise InputError(f"{describe_size(point)}: {error}") from None
 
     def _try_out(self) -> set[tuple[str, str]]:
-        self.trials.check_all()
+        with naming_blank_ues(self.networks):
+            self.trials.check_all()
+        refuse_blank_ues(self.trials, self.options.schemes, range(self.setups))
         self.notes += self.trials.notes
         return self.trials.one_by_one
 

@@ -9,6 +9,7 @@ from cfbeam.io.formats.tree import Values
 from cfbeam.io.mapping import COMPLEX, Source, axes_of
 from cfbeam.io.units import zero_in
 
+BLANK_UE = "a UE has no channel at all"
 _MOST_LISTED = 8
 _AXIS_NAMES = {"ap": "AP", "ue": "UE", "xy": "coordinate"}
 
@@ -72,7 +73,7 @@ def find_gaps(arrays: dict[str, Values], sources: dict[str, Source]) -> Gaps:
     blank_ues = _blank_ues(arrays, sources)
     blank = []
     if blank_ues.any():
-        blank.append(_gap("a UE has no channel at all", blank_ues, ("ue",), count))
+        blank.append(_gap(BLANK_UE, blank_ues, ("ue",), count))
     return Gaps(not_finite, blank)
 
 

@@ -5,6 +5,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+from cfbeam._commands.assembly.blanks import has_blank_ues
 from cfbeam._commands.assembly.roles import ROLES
 from cfbeam._commands.catalog.slots import flag
 from cfbeam._commands.options.common import Options
@@ -20,6 +21,7 @@ def comparison_command(task: Task, checkpoint: Path) -> str:
     """It runs the model beside its baselines, with every option of the training that the evaluator has too."""
     options = task.options
     defaults = TrainingOptions.create(scenario=options.scenario).recorded() | {"scenario": Options.scenario}
+    defaults |= options.labelled
     settings: dict[str, Any] = {}
     for name, value in options.recorded().items():
         if (name in _SHARED or name in options.physics | options.implied) and value != defaults.get(name):
@@ -28,6 +30,8 @@ def comparison_command(task: Task, checkpoint: Path) -> str:
         settings["moments"] = task.system.choice.moments
     for name in _IDLE.get(task.role, ()):
         settings.pop(name, None)
+    if task.role == "precoder" and has_blank_ues(task.networks):  # the training met none, but the comparison would
+        settings["skip_invalid"] = True
     settings["link"] = task.link
     settings["realizations"] = task.blocks("validation")
     settings["schemes"] = task.system.scheme

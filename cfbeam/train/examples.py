@@ -1,6 +1,6 @@
 """Which size, channel and setup each example of a stream is. It is the same in every process and after a restart."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -50,6 +50,10 @@ class Examples:
         else:
             setup = pool[index % len(pool)]
         return _Pick(point, setup, generator)
+
+    def setups(self, stream: str, count: int) -> Iterator[int]:
+        """The setup of each of the stream's first `count` examples."""
+        return (self._pick(stream, index).setup for index in range(count))
 
     def shuffled(self, index: int, samples: int) -> np.ndarray:
         """The order in which a training example takes a file's channel samples."""

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from cfbeam._commands.assembly.blanks import naming_blank_ues, refuse_blank_ues
 from cfbeam._commands.assembly.footprint import describe_size, setup_bytes
 from cfbeam._commands.assembly.modules import Modules
 from cfbeam._commands.assembly.networks import Drop, Networks
@@ -69,14 +70,17 @@ class Task:
         self.blueprint, blueprint_notes = _blueprint(self.model, options.model if model is None else None)
         self._check_memory(options)
         trials = Trials(self.networks, self.modules, "training", self.hardware.device)
-        self.role = options.role or trials.role(options.model, self.model, schemes_only=False)
+        with naming_blank_ues(self.networks):
+            self.role = options.role or trials.role(options.model, self.model, schemes_only=False)
         self.options = completed(options, self.role, self.model)
         self.modules.options = self.options
         self.system, self.baselines = systems(self.options, self.role, self.model, self.networks.points[0])
         self._load_modules()
-        trials.check_all(roles={MODEL: self.role})
+        with naming_blank_ues(self.networks):
+            trials.check_all(roles={MODEL: self.role})
         self.one_by_one = trials.one_by_one
         self.examples = Examples(self.networks, options.validation_setups)
+        self._check_blank_ues(trials)
         routes = self._check_systems(trials)
         notes = [*self.networks.notes, *self.examples.notes, *trials.notes, *routes.notes(), *blueprint_notes]
         self.notes = list(dict.fromkeys(notes))
@@ -116,6 +120,13 @@ class Task:
     @property
     def link(self) -> str:
         return str(self.options.link)
+
+    def _check_blank_ues(self, trials: Trials) -> None:
+        options = self.options
+        schemes = [system.scheme for system in (self.system, *self.baselines.values())]
+        refuse_blank_ues(trials, schemes, self.examples.setups("validation", options.validation_setups))
+        examples = options.steps * options.batch * self.hardware.devices * self.hardware.nodes
+        refuse_blank_ues(trials, [self.system.scheme], self.examples.setups("training", examples))
 
     def _check_systems(self, trials: Trials) -> Routes:
         routes = Routes(trials)

@@ -28,7 +28,6 @@ from cfbeam.network.placement import Region, in_square, region_around
 from cfbeam.network.plain import checked_pilots, checked_serving
 from cfbeam.network.scenario import Layout, Scenario
 from cfbeam.network.setup import Setup
-from cfbeam.precoding.base import Precoder
 
 _POSITIONS = {"ap_positions": "aps", "ue_positions": "ues"}
 # The parameters that still act on a file's setups, each with the quantity that overrules it if the file has that.
@@ -110,14 +109,7 @@ class Networks:
         if not options.setup_file:
             return None
         antennas = options.antennas[0] if options.antennas else None
-        file = SetupFile(options.setup_file, options.map, antennas, skip_invalid=bool(options.skip_invalid))
-        if file.gaps and not file.left_out and self._has_built_in_precoder():  # they refuse a UE without a channel
-            raise InputError(f"{file.path}: {file.gaps.refusal()}")
-        return file
-
-    def _has_built_in_precoder(self) -> bool:
-        built_in = [module for key, module in self.modules.loaded.items() if key not in self.modules.written]
-        return any(isinstance(module, Precoder) for module in built_in)
+        return SetupFile(options.setup_file, options.map, antennas, skip_invalid=bool(options.skip_invalid))
 
     def points_of(self, options: Options) -> list[Scenario]:
         swept = _given(options, SIZES) | options.sweep

@@ -10,6 +10,7 @@ from cfbeam._calling import for_dtype
 from cfbeam._commands.catalog.slots import SLOTS, declared_slot
 from cfbeam.errors import InputError
 from cfbeam.estimators.statistics import Estimate
+from cfbeam.io.gaps import BLANK_UE
 from cfbeam.network.plain import call_on_gains
 from cfbeam.network.setup import Setup
 from cfbeam.precoding.base import Precoder, as_precoder
@@ -24,6 +25,7 @@ ROLES = {
     "pilot-assignment": "pilot_assignment",
     "clustering": "clustering",
 }
+_CHANNEL_NAMES = ("h", "h_hat", "channel", "channels")
 
 
 def attempt(work: Callable[[], Any]) -> Any:
@@ -67,6 +69,8 @@ def role_by_trial(name: str, module: nn.Module, csi: Estimate, setup: Setup | No
     tried["a precoder"] = attempt(lambda: as_precoder(widened)(csi.h_hat))
     if isinstance(tried["a precoder"], Tensor):
         roles.append("precoder")
+    elif BLANK_UE in str(tried["a precoder"]) and _argument(module) in _CHANNEL_NAMES:
+        raise tried["a precoder"]  # or else it might pass for a policy on gains
     if setup is not None:
         tried["a policy on gains"] = attempt(lambda: call_on_gains(module, setup))
         roles += _policy_roles(tried["a policy on gains"], setup)
@@ -82,10 +86,14 @@ def role_by_trial(name: str, module: nn.Module, csi: Estimate, setup: Setup | No
     raise InputError(f"{name} does not work {failures}{advice}") from cause
 
 
+def _argument(module: nn.Module) -> str:
+    return next(iter(inspect.signature(module.forward).parameters), "").lower()
+
+
 def _narrowed(roles: list[str], module: nn.Module, gains_only: bool) -> list[str]:
     """A module may work as a precoder and as a policy. The name of its argument tells which is meant."""
-    argument = next(iter(inspect.signature(module.forward).parameters)).lower()
-    if argument in ("h", "h_hat", "channel", "channels"):
+    argument = _argument(module)
+    if argument in _CHANNEL_NAMES:
         return roles[:1]
     if argument.startswith(("gain", "beta")) or gains_only:
         return roles[1:]

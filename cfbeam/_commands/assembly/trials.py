@@ -138,19 +138,19 @@ class Trials:
             return self._try_combiner(name, module, channel)
         if isinstance(self.modules.written[slot, name], UplinkPower):
             return self._try_uplink_power(module, channel)
-        together = attempt(lambda: self._simulate(slot, name, channel, self.pair or self.single))
+        together = attempt(lambda: self.simulate(slot, name, channel, self.pair or self.single))
         if together is None:
             return True
-        alone = attempt(lambda: self._simulate(slot, name, channel, self.single))
+        alone = attempt(lambda: self.simulate(slot, name, channel, self.single))
         if alone is None:
             return False
         if isinstance(together, InputError):
             raise together
         raise InputError(self._how_it_was_called(slot, name) + describe_result(alone)) from alone
 
-    def _simulate(self, slot: str, name: str, channel: str, drop: Drop) -> None:
+    def simulate(self, slot: str, name: str, channel: str, drop: Drop, estimator: str = "mmse") -> None:
         """Run a few blocks with the module in its slot, and built-ins in the others."""
-        choice = Choice(self._estimator("mmse"))
+        choice = Choice(self._estimator(estimator))
         if slot in Choice._fields:
             choice = choice._replace(**{slot: name})
         scheme = self.modules.loaded[slot, name] if slot == "schemes" else MaximumRatio()
