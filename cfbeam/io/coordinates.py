@@ -39,6 +39,15 @@ def split_header(rows: list[Row]) -> tuple[list[str], list[Row]]:
     raise TableError("it holds no positions")
 
 
+def has_row_of_units(rows: list[Row]) -> bool:
+    """Whether a header names the coordinates, and the next row gives their units."""
+    named_at = _find_named_header(rows)
+    if named_at is None:
+        return False
+    below = [row for row in rows[named_at + 1 :] if not row.comment]
+    return bool(below) and _is_row_of_units(below[0], rows[named_at].cells)
+
+
 def _find_named_header(rows: list[Row]) -> int | None:
     """The place of the last row above the data that names coordinates. It may be a comment."""
     found = None

@@ -15,6 +15,8 @@ _MOST_REAL_NOISE = 1e-9  # W; thermal noise over 10 GHz with a noise figure of 1
 _MOST_REAL_POWER = 1e5  # W
 _MOST_NOISE_IN_DBM = 1e3  # W
 _MOST_USUAL_SNR = 1e8  # of a typical link at 1 W
+_MOST_USUAL_GAIN = 0.1  # of a typical link
+_LINEAR_ADVICE = "Its values lie from 0 to 1, so they look like linear gains, which need the unit linear"
 _FADING_MARGIN = 10  # channels that are normalised to a mean gain of 1 exceed it in some draws
 
 
@@ -43,8 +45,18 @@ class Levels:
     def _error(self, quantity: str, cause: str) -> InputError:
         return InputError(f"{self.sources[quantity].variable} {cause}")
 
+    def _looks_linear(self) -> bool:
+        """Whether values that are said to be in dB lie from 0 to 1, and mostly near 0, as linear gains do."""
+        unit = self.sources[self.kind].unit
+        if not is_decibels(unit) or not self.gains.all():
+            return False
+        stated = (-10 if unit == LOSS_DB else 10) * np.log10(self.gains)
+        return bool(stated.min() >= 0 and stated.max() <= 1 and np.median(stated) < _MOST_USUAL_GAIN)
+
     def _sign_advice(self) -> str:
         unit = self.sources[self.kind].unit
+        if self._looks_linear():
+            return _LINEAR_ADVICE
         if unit == LOSS_DB:
             return "Check the sign: a loss is positive in dB, and a gain needs the unit db"
         if is_decibels(unit):
@@ -63,7 +75,7 @@ class Levels:
         typical = _typical(gains)
         advice = f"Give the unit and the noise with --map {self.kind}=VARIABLE:AXES:UNIT noise_power=VALUE:w"
         if not divided_by_noise and typical > 1e-4:
-            if typical > 1:
+            if typical > 1 or self._looks_linear():
                 advice = f"{self._sign_advice()}. Or is it divided by the noise? {advice}"
             raise self._error(
                 self.kind, f"is near {typical:.0e}, too large for path gains, and no noise_power is given. {advice}"
@@ -74,6 +86,8 @@ class Levels:
     def check_beside(self, noise_power: float | None) -> None:
         """Raise if gains or powers contradict the noise power in watts. None stands for a scenario's."""
         if noise_power is None or 0 < noise_power < _MOST_REAL_NOISE:
+            if self.sources[self.kind].unit == LOSS_DB and self._looks_linear():
+                raise self._error(self.kind, f"gives losses near 0 dB. {_LINEAR_ADVICE}")
             self._check_passive()
             self._check_powers()
         elif self._is_in_dbm("noise_power") and noise_power > _MOST_NOISE_IN_DBM and self.typical < 1:
@@ -106,10 +120,12 @@ class Levels:
                 raise self._error(quantity, f"in dBm gives {quantity} = {watts:.2g} W. Is its unit mw?")
 
     def doubt(self, noise_power: float | None) -> str | None:
-        """A warning for gains in dB that could be divided by the noise, but are more likely a loss."""
+        """A warning for gains in dB that could be divided by the noise, but are more likely a loss, or linear."""
         source = self.sources[self.kind]
         if noise_power is None or not is_decibels(source.unit):
             return None
+        if self._looks_linear() and (self.gains != 1).any():
+            return f"{source.variable} gives gains near 0 dB. {_LINEAR_ADVICE}"
         if self.typical <= max(1, _MOST_USUAL_SNR * noise_power):
             return None
         snr = 10 * np.log10(self.typical / noise_power)

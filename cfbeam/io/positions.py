@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from cfbeam.errors import InputError
-from cfbeam.io.coordinates import ABOVE_SEA, LATITUDE, LONGITUDE, coordinate_columns, split_header
+from cfbeam.io.coordinates import ABOVE_SEA, LATITUDE, LONGITUDE, coordinate_columns, has_row_of_units, split_header
 from cfbeam.io.formats.detection import read_table
 from cfbeam.io.geography import look_like_degrees
 from cfbeam.io.lengths import (
@@ -20,7 +20,17 @@ from cfbeam.io.lengths import (
     typical_height,
     unit_words,
 )
-from cfbeam.io.table import Row, TableError, is_complex, is_summary, number, why_no_number, words
+from cfbeam.io.table import (
+    Row,
+    TableError,
+    is_complex,
+    is_summary,
+    number,
+    two_readings,
+    warn_of_two_readings,
+    why_no_number,
+    words,
+)
 
 _MAP_GRID = 100_000.0  # metres from the origin, beyond which coordinates are a map's, such as UTM
 
@@ -71,14 +81,26 @@ def load_positions(path: str | Path) -> Tensor:
 def read_points(path: Path) -> Points:
     """The file's positions, in metres or degrees."""
     try:
-        header, rows = split_header(read_table(path))
+        table = read_table(path)
+        header, rows = split_header(table)
         if len(rows) == 1 and all(map(is_complex, rows[0].cells)):  # a MATLAB row vector
             rows = [Row(rows[0].line, [cell]) for cell in rows[0].cells]
         names, columns = coordinate_columns(header, rows)
         values = torch.tensor([_point(row, columns) for row in rows], dtype=torch.float64)
-        return _converted(path, names, values, rows)
+        points = _converted(path, names, values, rows)
+        if not points.degrees:  # thousands of degrees are no second reading
+            _check_one_reading(path, table, rows)
+        return points
     except TableError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def _check_one_reading(path: Path, table: list[Row], data: list[Row]) -> None:
+    """Files without a row of units only get a warning, since released versions read them."""
+    doubt = two_readings(data)
+    if doubt and has_row_of_units(table):
+        raise TableError(doubt)
+    warn_of_two_readings(path, data)
 
 
 def _converted(path: Path, names: list[str], values: Tensor, rows: list[Row]) -> Points:

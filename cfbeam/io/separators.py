@@ -41,6 +41,12 @@ def is_grouped(cell: str) -> bool:
     return any(pattern.fullmatch(cell) for pattern in _GROUPED.values())
 
 
+def points_may_group(cells: Iterable[str]) -> bool:
+    """Whether every number with a point or a comma could be a whole one with a point between its thousands."""
+    marked = [cell for cell in cells if any(pattern.fullmatch(cell) for pattern in _DECIMAL.values())]
+    return bool(marked) and all(_GROUPED["."].fullmatch(cell) for cell in marked)
+
+
 def ungrouped(cell: str, mark: str | None, delimiter: str) -> str:
     """The cell without its thousands separators: `mark`, spaces or apostrophes."""
     if mark and _GROUPED[mark].fullmatch(cell):

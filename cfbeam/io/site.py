@@ -106,7 +106,8 @@ def _check_extent(points: Points, area: float) -> None:
     if distance.max() > max(MOST_EXTENT, 2 * area):
         raise InputError(
             f"{points.path}: position {int(distance.argmax()) + 1} lies {distance.max() / 1000:,.0f} km from the "
-            f"others. Correct or remove it. {_IF_REAL}"
+            f"others. Correct or remove it. If the file is not in metres, name its units, as in 'x (mm)' and 'y (mm)'. "
+            f"{_IF_REAL}"
         )
 
 

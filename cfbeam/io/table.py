@@ -2,10 +2,12 @@
 
 import csv
 import re
+import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import NamedTuple
 
-from cfbeam.io.separators import is_grouped, thousands_mark, ungrouped
+from cfbeam.io.separators import is_grouped, points_may_group, thousands_mark, ungrouped
 
 INDEX_WORDS = {"index", "idx", "id", "no", "nr", "row", "unnamed", "ap", "ue", "site", "name", "user", "bs"}
 _SUMMARIES = {"total", "sum", "mean", "average"}
@@ -29,6 +31,7 @@ class Row(NamedTuple):
     line: int  # from 1
     cells: list[str]
     comment: bool = False
+    delimiter: str = ""  # empty in a workbook
 
     def cell(self, column: int) -> str:
         """The text in a column, which is empty beyond the row's end."""
@@ -106,6 +109,27 @@ def with_plain_numbers(rows: list[Row], delimiter: str) -> list[Row]:
     return plain
 
 
+def two_readings(rows: list[Row]) -> str | None:
+    """The doubt about numbers such as 12.500 between semicolons, where spreadsheets group thousands by points."""
+    cells = [(row.line, cell) for row in rows if row.delimiter == ";" for cell in row.cells if is_number(cell)]
+    if not points_may_group(cell for _, cell in cells):
+        return None
+    for line, cell in cells:
+        if "." in cell:
+            return (
+                f"line {line}: {cell!r} may be {float(cell):g} or {cell.replace('.', '')}, as the file has semicolons "
+                "and three digits after every point. Remove the points if they separate thousands, or else write "
+                "decimal commas"
+            )
+    return None
+
+
+def warn_of_two_readings(path: Path, rows: list[Row]) -> None:
+    """Warn if the points, which are read as decimal marks, could separate thousands."""
+    if doubt := two_readings(rows):
+        warnings.warn(f"{path}: {doubt}. The points are read as decimal marks", stacklevel=2)
+
+
 def _records(text: str) -> list[tuple[int, str]]:
     """The lines with their numbers. A line break inside a quoted name becomes a space."""
     lines = text.split("\n")
@@ -163,7 +187,7 @@ def _delimiter(lines: list[str]) -> str:
 def _row(at: int, line: str, delimiter: str) -> Row:
     mark = _COMMENT_MARK.match(line)
     if mark is None:
-        return Row(at, _split(line, delimiter))
+        return Row(at, _split(line, delimiter), delimiter=delimiter)
     cells = _split(line[mark.end() :], delimiter)
     if not mark.group().endswith(" ") and any(map(is_number, cells[1:])):  # #1 may be a row's label
         raise TableError(f"line {at}: is {line.strip()!r} data or a comment? A comment needs a space after its #")

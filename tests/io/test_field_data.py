@@ -10,10 +10,16 @@ from helpers import close
 
 import cfbeam
 from cfbeam import InputError, load_setups
+from cfbeam._commands.catalog.slots import SLOTS
 from cfbeam.evaluate import evaluate
-from cfbeam.io.labelled import SCENARIO_NUMBERS
+from cfbeam.io.labelled import SCENARIO_NUMBERS, SETTING_NUMBERS
 from cfbeam.labels import write_labels
+from cfbeam.moments.decoding import DECODINGS
 from cfbeam.network.scenario import SCENARIOS
+from cfbeam.simulation.simulation import BOUNDS, MOMENTS
+from cfbeam.train.comparison import comparison_command
+from cfbeam.train.options import TrainingOptions
+from cfbeam.train.task import Task
 
 RELEASED = Path(__file__).parents[1] / "stored" / "release-a803ced"
 LOSS = np.random.default_rng(0).uniform(90, 120, (4, 3))
@@ -202,7 +208,7 @@ def test_labels_of_correlated_channels_keep_their_statistics(tmp_path, name):
     options = {"channel": "rician-fixed", "moments": "closed-form"}
     sizes = {"aps": 4, "ues": 3, "pilots": 2, "antennas": 2, "setups": 2}
     path = write_labels(tmp_path / name, scenario="urban-los", link="uplink", **sizes, **options)
-    assert_gives_stored_se(path, ["uplink"], **options)
+    assert_gives_stored_se(path, ["uplink"])
 
 
 def test_labels_without_their_statistics_are_refused(tmp_path, monkeypatch):
@@ -215,3 +221,73 @@ def test_labels_without_their_statistics_are_refused(tmp_path, monkeypatch):
 
 def test_labels_can_name_every_scenario():
     assert set(SCENARIO_NUMBERS) == set(SCENARIOS)
+
+
+def test_labels_can_name_every_setting():
+    known = {name: SLOTS[name].built_in for name in ("channel", "estimator")}
+    known |= {"decoding": DECODINGS, "moments": MOMENTS, "bound": BOUNDS, "downlink_bound": BOUNDS}
+    for name, values in known.items():
+        assert set(SETTING_NUMBERS[name]) == set(values)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"decoding": "lsfd", "ue_power": 100},
+        {"scenario": "paper", "channel": "rician-random", "moments": "closed-form", "decoding": "equal"},
+    ],
+)
+def test_the_settings_of_labels_are_defaults(tmp_path, options):
+    path = write_labels(tmp_path / "l.npz", aps=4, ues=3, pilots=2, antennas=2, setups=2, link="uplink", **options)
+    assert_gives_stored_se(path, ["uplink"])
+    other = "equal" if options["decoding"] == "lsfd" else "lsfd"
+    with pytest.raises(AssertionError):
+        assert_gives_stored_se(path, ["uplink"], decoding=other)
+    unsuited = evaluate(setup_file=path, schemes="c-mmse", link="uplink", realizations=4)
+    assert len(unsuited.series) == 1
+
+
+@pytest.mark.parametrize("noise", [[], [NOISE]])
+@pytest.mark.parametrize("unit", ["db", "loss-db"])
+def test_linear_gains_are_not_taken_for_decibels(save, unit, noise):
+    with pytest.raises(InputError, match="need the unit linear"):
+        load_setups(save(x=10 ** (-LOSS / 10)), [f"gain=x:ap,ue:{unit}", *noise])
+
+
+class Conjugate(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.scale = torch.nn.Parameter(torch.tensor(0.5))
+
+    def forward(self, h):
+        return self.scale * h
+
+
+class Coping(cfbeam.Precoder):
+    def forward(self, h, ap_power=1.0, noise_power=1.0, *, error_cov=None, serving=None):
+        return h
+
+
+def with_blank_ue(save, setup):
+    h = normal(10, 2, 3)
+    h[setup, 1] = 0
+    return {"setup_file": save(re=h.real, im=h.imag), "map": CSI}
+
+
+@pytest.mark.parametrize("setup", [0, 5, 9])
+def test_every_precoder_gets_the_refusal_of_a_blank_ue(save, setup):
+    data = with_blank_ue(save, setup)
+    refusal = rf"1 of 10 setups: setup {setup} \(UE 1\).*--skip-invalid"
+    with pytest.raises(InputError, match=refusal):
+        evaluate(schemes={"own": Conjugate()}, **data)
+    for model in (Conjugate(), cfbeam.LearnedOLP(4, 2)):
+        with pytest.raises(InputError, match=refusal):
+            Task(TrainingOptions.create(model="own:Model", steps=100, **data), model)
+
+
+def test_a_blank_ue_that_stops_nothing_is_not_refused(save):
+    data = with_blank_ue(save, 5)
+    assert evaluate(schemes="zf", setups=5, **data).series[0].se.shape == (5, 2)
+    assert evaluate(schemes={"own": Coping()}, **data).series[0].se[5, 1] == 0
+    task = Task(TrainingOptions.create(model="own:Model", steps=1, **data), Conjugate())
+    assert "--skip-invalid" in comparison_command(task, Path("model.pt"))

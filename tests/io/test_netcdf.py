@@ -68,5 +68,5 @@ def test_the_limit_on_entries(tmp_path, monkeypatch):
 def test_a_cut_file(tmp_path, kept):
     path = saved(tmp_path / "a.nc", {"a": np.ones(6)})
     path.write_bytes(path.read_bytes()[:kept])
-    with pytest.raises(InputError, match="truncated"):
+    with pytest.raises(InputError, match=r"truncated or damaged \(its header"):
         Variables(path)["a"]

@@ -127,3 +127,27 @@ def test_gains_in_two_units_are_refused(csv):
 def test_gains_of_which_none_is_a_plain_number(csv, cell, message):
     with pytest.raises(InputError, match=f"line 2: .*{message}"):
         Variables(csv(f"UE1,UE2\n{cell},{cell}\n"))
+
+
+def test_points_between_semicolons_have_two_readings(csv):
+    rows = "12.500;8.250\n38.000;750\n"
+    both = r"'12\.500' may be 12\.5 or 12500"
+    with pytest.warns(UserWarning, match=both):
+        assert load_positions(csv("x (m);y (m)\n" + rows)).tolist() == [[12.5, 8.25], [38, 750]]
+    with pytest.warns(UserWarning, match=both):
+        assert Variables(csv(rows))["array"].tolist() == [[12.5, 8.25], [38, 750]]
+    with pytest.raises(InputError, match=both):
+        load_positions(csv("x;y\nmm;mm\n" + rows))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "text", ["x;y\nm;m\n12.500;0.250", "x;y\nm;m\n12.500;8.25", "x,y\nm,m\n12.500,8.250", "lat;lon\n52.520;13.405"]
+)
+def test_points_with_one_reading_pass(csv, text):
+    assert load_site(csv(text)).ap_positions.shape == (1, 2)
+
+
+def test_far_positions_suggest_a_unit(csv):
+    with pytest.raises(InputError, match=r"km from the others.*x \(mm\)"):
+        load_site(csv("x,y\n120500,300250\n667400,80000\n900000,950100"))

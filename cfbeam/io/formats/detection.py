@@ -61,7 +61,7 @@ def list_file(path: Path) -> Contents:
 
     if octave.is_octave(head):
         return Contents(octave.list_octave(read_text(path, _MOST_OCTAVE_BYTES)), matlab=True)
-    return Contents(text.list_text(read_text(path)), matlab=True)  # a table has two axes even if it is a vector
+    return Contents(text.list_text(path), matlab=True)  # a table has two axes even if it is a vector
 
 
 def read_table(path: Path) -> list[Row]:

@@ -25,8 +25,8 @@ def _mapped(path: Path) -> Any:
     """The open file. No variable may outlive it, as each is a view of the file's bytes."""
     try:
         return netcdf_file(path, mmap=True)
-    except MemoryError as error:
-        raise ValueError("its header declares more than the file holds") from error
+    except (MemoryError, ValueError, IndexError) as error:  # NumPy's own words would explain nothing
+        raise ValueError("its header is incomplete, or declares more than the file holds") from error
 
 
 def _describe(path: Path, name: str, variable: Any) -> Node:

@@ -3,9 +3,11 @@
 import re
 from collections.abc import Sequence
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 
+from cfbeam.io.files import read_text
 from cfbeam.io.formats.tree import Array, Node, Unreadable
 from cfbeam.io.table import (
     INDEX_WORDS,
@@ -16,6 +18,7 @@ from cfbeam.io.table import (
     is_summary,
     number,
     read_rows,
+    warn_of_two_readings,
     why_no_number,
     words,
 )
@@ -26,9 +29,12 @@ _NUMBER_WITH_EXTRAS = re.compile(r"[-+(]?\d[\d.,]*(\)|-| ?dBm?)")
 _FAILED_NUMBER = re.compile(r"[-+.(]*\d|#|(n/?a|null|none|missing|[-?]+)$")  # 5 dB, #DIV/0!, n/a, --
 
 
-def list_text(text: str) -> dict[str, Node]:
+def list_text(path: Path) -> dict[str, Node]:
     """The table's numbers as one matrix, named `array`."""
-    return {"array": _matrix(read_rows(text))}
+    rows = read_rows(read_text(path))
+    matrix = _matrix(rows)
+    warn_of_two_readings(path, rows)
+    return {"array": matrix}
 
 
 def list_sheets(sheets: dict[str, list[Row]]) -> dict[str, Node]:
