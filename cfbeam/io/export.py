@@ -41,6 +41,8 @@ def save_setups(setups: Setup | Sequence[Setup], path: str | Path) -> None:
     suffix = path.suffix.lower()
     if suffix not in (".npz", ".mat"):
         raise InputError(f"{path}: the name must end in .npz or .mat")
+    if setup.distortion is not None:
+        raise InputError(f"{path}: a setup file has no place for the distortion; save setup.replace(distortion=None)")
     arrays = _arrays(setup)
     with atomic_file(path) as file:
         if suffix == ".npz":

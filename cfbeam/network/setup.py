@@ -46,6 +46,7 @@ class _Fields:
     fixed_prelog: float | None = None
     soft_pilots: Tensor | None = None
     soft_serving: Tensor | None = None
+    distortion: Tensor | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -77,6 +78,8 @@ class Setup(_Fields):
         fixed_prelog: the pre-log factor, in place of 1 − τ_p/τ_c.
         soft_pilots: `[..., K, τ_p]`, what closed forms use in place of `pilots`, which then holds the likeliest ones.
         soft_serving: `[..., M, K]`, the same for `serving`.
+        distortion: κ `[..., M, N]`: each antenna adds noise of κ times its mean received power. `Simulation` sets it
+            from the impairments.
 
     Examples:
         >>> import cfbeam, torch
@@ -105,6 +108,7 @@ class Setup(_Fields):
         self._fit("ue_positions", "real", (K, 2))
         self._fit("soft_pilots", "real", (K, self.tau_p))
         self._fit("soft_serving", "real", (M, K))
+        self._fit("distortion", "real", (M, N))
         if isinstance(self.ap_power, Tensor):
             if self.ap_power.ndim == 0:
                 self._set("ap_power", self.ap_power.expand(M))
@@ -227,9 +231,14 @@ class Setup(_Fields):
         return chance + (1 - chance) * eye(self.ues, chance)
 
     @property
+    def pilot_powers(self) -> Tensor:
+        """q_k `[..., K]`: `pilot_power`, or `power` if there is none."""
+        return self.power if self.pilot_power is None else self.pilot_power
+
+    @property
     def pilot_energy(self) -> Tensor:
-        """τ_p q_k `[..., K]` for pilot powers q."""
-        return self.tau_p * (self.power if self.pilot_power is None else self.pilot_power)
+        """τ_p q_k `[..., K]`."""
+        return self.tau_p * self.pilot_powers
 
     @property
     def downlink_limit(self) -> Any:
@@ -364,6 +373,7 @@ class Setup(_Fields):
         check_values("ap_power", self.ap_power, "power")
         check_values("soft_pilots", self.soft_pilots)
         check_values("soft_serving", self.soft_serving)
+        check_values("distortion", self.distortion, "share")
         require((self.pilots >= 0) & (self.pilots < self.tau_p), f"pilots is out of range for tau_p = {self.tau_p}")
         if isinstance(self.ap_power, Tensor):
             require(self.ap_power > 0, "ap_power must be positive")
