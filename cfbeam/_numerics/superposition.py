@@ -23,7 +23,8 @@ def superpose(z: Tensor, factor: Tensor, index: Tensor, offset: Tensor, phase: T
     `z` is `[B, ..., M, T, N]`, `factor` `[..., M, K, N, N]`, `index` `[..., K]`, `offset` `[..., M, K, N]` and
     `phase` `[B, ..., M, K]`, or None for θ = 0.
     """
-    if wants_adjoint(factor, offset) and not z.requires_grad:
+    draws_need_gradient = z.requires_grad or (phase is not None and phase.requires_grad)
+    if wants_adjoint(factor, offset) and not draws_need_gradient:
         return _Superposition.apply(z, factor, index, offset, phase)
     x = (factor @ _per_ue(z, index)).movedim(-1, 0)
     x = x + offset if phase is None else torch.addcmul(x, offset, phase[..., None])

@@ -10,6 +10,7 @@ from cfbeam.errors import InputError
 
 _GRID = 2**14  # points of the quadrature over U(0, 1)
 _TOLERANCE = 0.01
+_SMALLEST_STEP = 2.0**-24  # between two uniform draws in single precision
 
 
 class PhaseModel:
@@ -73,6 +74,30 @@ class UniformPhase(PhaseModel):
 
     def turns(self, uniform: Tensor) -> Tensor:
         return uniform
+
+    def check(self) -> None:
+        """It is exact."""
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianPhase(PhaseModel):
+    """θ ~ N(0, s²), so c = exp(−s²/2).
+
+    Attributes:
+        degrees: s, as a number or a tensor without axes, which may want a gradient.
+    """
+
+    degrees: float | Tensor
+
+    @property
+    def coherence(self) -> float | Tensor:
+        if isinstance(self.degrees, Tensor):
+            return (-self.degrees.double().deg2rad().square() / 2).exp()
+        return math.exp(-(math.radians(self.degrees) ** 2) / 2)
+
+    def turns(self, uniform: Tensor) -> Tensor:
+        centred = 2 * uniform - (1 - _SMALLEST_STEP)  # a draw can be exactly 0, whose quantile is infinite
+        return centred.erfinv() * (math.sqrt(2) / 360 * self.degrees)
 
     def check(self) -> None:
         """It is exact."""

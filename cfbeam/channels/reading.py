@@ -1,6 +1,6 @@
 """Reading any channel a piece at a time, and checking what it returns."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -87,6 +87,27 @@ class ChannelReader:
             from_model=not_gaussian(self.channel) is None,
             phase_model=phase if phase.varies else output.phase,
         )
+
+
+class SecondDraw:
+    """Independent copies of a channel's blocks, which are drawn only if they are asked for."""
+
+    def __init__(self, reader: ChannelReader) -> None:
+        self.reader = reader
+
+    def beside(self, h: Tensor) -> Callable[[], Tensor]:
+        """A function that draws another channel in the shape of `h`."""
+
+        def redraw() -> Tensor:
+            fresh = next(self.reader.read([len(h)])).h
+            if _starts_again(h, fresh):
+                name = name_of(self.reader.channel)
+                raise InputError(
+                    f"an impairment needs an independent draw of the channel, and {name} repeats its blocks"
+                )
+            return fresh
+
+        return redraw
 
 
 def _starts_again(first: Tensor, second: Tensor) -> bool:

@@ -40,6 +40,7 @@ class Channels:
         phased_los: los e^{jθ} `[B, ..., M, K, N]` if the phases vary, else None. The MMSE estimator knows it.
         from_model: whether `h` follows the setup's Gaussian model, with independent APs.
         phase_model: the law of θ. If None, θ is uniform where there is a `phased_los`, and else 0.
+        distortion: the receivers' true κ `[..., M, N]`, where an ideal design leaves it out of `setup`; else None.
     """
 
     setup: Setup
@@ -47,6 +48,7 @@ class Channels:
     phased_los: Tensor | None = None
     from_model: bool = True
     phase_model: PhaseModel | None = None
+    distortion: Tensor | None = None
 
     def __post_init__(self) -> None:
         check_vectors("h", self.h, self.setup)

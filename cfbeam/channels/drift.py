@@ -1,0 +1,48 @@
+"""How the channel that carries the data can differ from the one that carried the pilots."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from cfbeam._numerics.linalg import safe_sqrt
+from cfbeam._numerics.random import to_phasors
+from cfbeam.channels.phases import PhaseModel
+from cfbeam.network.setup import Setup
+
+
+class Drift(NamedTuple):
+    """An impairment's fast form. It declares that the data's channel follows from the pilots' channel h as
+
+        e^{jφ_m} (μ_mk + ρ (h_mk − μ_mk) + √(1 − ρ²) (h′_mk − μ_mk)),
+
+    where μ = E h and h′ is an independent copy of h, and that `predict` gives the mean and covariance of that.
+
+    Attributes:
+        correlation: ρ, one number; None if the channel does not age.
+        ap_phase: the law of φ_m, which is drawn for each AP and block; None if the APs do not turn.
+    """
+
+    correlation: float | Tensor | None = None
+    ap_phase: PhaseModel | None = None
+
+
+def mean_channel(setup: Setup, phase: PhaseModel, dtype: torch.dtype) -> Tensor:
+    """μ = c·los, `[..., M, K, N]`."""
+    return (phase.coherence * setup.los).to(dtype)
+
+
+def remembered(h: Tensor, mean: Tensor, correlation: float | Tensor) -> Tensor:
+    """μ + ρ (h − μ): the part of the later channel that `h` foretells."""
+    return mean + correlation * (h - mean)
+
+
+def aged(h: Tensor, fresh: Tensor, mean: Tensor, correlation: float | Tensor) -> Tensor:
+    """μ + ρ (h − μ) + √(1 − ρ²) (h′ − μ), for an independent copy h′ in `fresh`."""
+    forgotten = safe_sqrt(torch.as_tensor(1 - correlation**2, dtype=torch.float64))
+    return remembered(h, mean, correlation) + forgotten * (fresh - mean)
+
+
+def turned(h: Tensor, ap_phase: PhaseModel, uniform: Tensor) -> Tensor:
+    """e^{jφ_m} h_mk `[B, ..., M, K, N]`, from U(0, 1) draws `[B, ..., M]`."""
+    return h * to_phasors(ap_phase.turns(uniform[..., None]))[..., None]
