@@ -27,7 +27,7 @@ def decoding_weights(moments: Moments, decoding: str) -> Tensor:
     if decoding == "near-lsfd":
         power = power * setup.neighbours
         across = moments.across_aps_near
-        residual = moments.variance_under(power) + setup.noise_power * moments.group_norm
+        residual = moments.variance_under(power) + moments.uplink_noise
     return lsfd_weights(*moments.interferers(power), residual, across).to(torch.complex128)
 
 

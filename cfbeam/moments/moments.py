@@ -11,6 +11,7 @@ from cfbeam._numerics.linalg import abs2, diagonal, eye, safe_sqrt
 from cfbeam.errors import InputError
 from cfbeam.functional.bounds import Coupling
 from cfbeam.functional.efficiency import spectral_efficiency
+from cfbeam.network.distortion import antenna_gain, distortion_power
 from cfbeam.network.setup import Setup
 
 
@@ -29,6 +30,8 @@ class Moments:
         rate: the instantaneous bound's E ln(1 + SINR) `[..., K]`, for centralised schemes.
         across_aps: the covariance over APs of what `residual` sums, `[..., K, M, M]`, where APs are dependent.
         across_aps_near: the same with the sum over the UEs S_k only, if asked for.
+        antenna_norm: E|v_mkn|² `[..., M, K, N]`, if `norm` is there and the receivers distort. `residual` includes
+            their distortion.
     """
 
     setup: Setup
@@ -39,6 +42,7 @@ class Moments:
     rate: Tensor | None = None
     across_aps: Tensor | None = None
     across_aps_near: Tensor | None = None
+    antenna_norm: Tensor | None = None
 
     @property
     def per_ap(self) -> bool:
@@ -54,6 +58,15 @@ class Moments:
     def ap_norm(self) -> Tensor:
         """`norm`, or an error if these moments have none."""
         return _measured(self.norm)
+
+    @property
+    def uplink_noise(self) -> Tensor:
+        """The power of the noise and the distortion after the vectors, per group, `[..., G, K]`."""
+        noise = self.setup.noise_power * self.ap_norm
+        distortion = distortion_power(self.setup, self.setup.power)
+        if isinstance(distortion, Tensor):
+            noise = noise + (_measured(self.antenna_norm) * distortion[..., None, :]).sum(-1)
+        return noise if self.per_ap else noise.sum(-2, keepdim=True)
 
     def _map(self, function: Callable[[Tensor], Tensor], setup: Setup) -> "Moments":
         tensors: dict[str, Any] = {
@@ -99,6 +112,23 @@ class Moments:
         size = abs2(weights)
         noise = self.setup.noise_power * (size * self.group_norm).sum(-2)
         return Coupling(signal, leakage + self.spread(size), noise)
+
+    def with_distortion(self, links: Coupling, weights: Tensor) -> Coupling:
+        """`links` for the uplink. Distortion grows with every UE's power, so most of it is leakage."""
+        setup = self.setup
+        if setup.distortion is None:
+            return links
+        exposure = abs2(weights)[..., None] * _measured(self.antenna_norm) * setup.distortion[..., None, :]
+        leakage = torch.einsum("...mkn,...mln->...kl", exposure, antenna_gain(setup))
+        noise = setup.noise_power * exposure.sum((-3, -1))
+        return Coupling(links.signal, links.leakage + leakage, links.noise + noise)
+
+    def turned(self, coherence: float | Tensor) -> "Moments":
+        """The moments once each independent group turns by an angle of its own, whose phasor has that mean."""
+        lost = (1 - coherence**2) * abs2(self.mean)
+        residual = self.residual + (lost * self.setup.power[..., None, None, :]).sum(-1)
+        variance = None if self.variance is None else self.variance + lost
+        return replace(self, mean=coherence * self.mean, residual=residual, variance=variance)
 
     def joined(self) -> "Moments":
         """The moments of the same vectors applied at the CPU, as one group."""
