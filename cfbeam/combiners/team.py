@@ -14,7 +14,8 @@ from cfbeam.combiners import counts
 from cfbeam.combiners.base import Combiner
 from cfbeam.combiners.forms import LocalForm
 from cfbeam.errors import AccuracyWarning, check_count
-from cfbeam.estimators.draws import Chunk, Draws
+from cfbeam.estimators.draws import Draws
+from cfbeam.estimators.models import Chunk
 from cfbeam.estimators.statistics import Estimate, Statistics
 
 _SIGNIFICANCE = 4.0  # an entry of Π within two standard errors of 0 counts as 0

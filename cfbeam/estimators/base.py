@@ -14,7 +14,7 @@ from cfbeam.channels.base import Channel, not_gaussian
 from cfbeam.channels.phases import PhaseModel
 from cfbeam.channels.vectors import Channels, check_dtype, check_vectors
 from cfbeam.errors import AssumptionWarning, InputError
-from cfbeam.estimators.pilots import linear_estimate, linear_mmse, pilot_signal
+from cfbeam.estimators.pilots import as_received, linear_estimate, linear_mmse, pilot_signal
 from cfbeam.estimators.statistics import Estimate, Statistics
 from cfbeam.network.setup import Setup
 
@@ -78,7 +78,7 @@ class Estimator(nn.Module):
 
     def pilot_signal(self, channels: Channels, generator: Generator | None = None) -> Tensor:
         """What AP m receives on pilot t: y_mt = Σ_{l on t} √(τ_p q_l) h_ml + CN(0, σ²I), as `[B, ..., M, τ_p, N]`."""
-        return pilot_signal(channels.setup, channels.h, generator)
+        return pilot_signal(as_received(channels.setup, channels), channels.h, generator)
 
     def own_pilots(self, channels: Channels, generator: Generator | None = None) -> Tensor:
         """For each UE, the `pilot_signal` on its own pilot, as `[B, ..., M, K, N]`."""

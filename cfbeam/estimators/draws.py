@@ -1,81 +1,17 @@
 """Estimates drawn from the Gaussian model, in chunks that a backward pass can draw again."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import torch
 from torch import Generator, Tensor
 
 from cfbeam._numerics.memory import default_chunk
-from cfbeam._numerics.random import NORMAL, UNIFORM, Sampler, Seeds, blocks_first, piece_sizes, to_phasors
+from cfbeam._numerics.random import Seeds, blocks_first, piece_sizes
 from cfbeam._numerics.replay import can_replay
-from cfbeam._numerics.superposition import superpose
-from cfbeam.channels.gaussian import GaussianFading
-from cfbeam.estimators.pilots import linear_estimate
-from cfbeam.estimators.statistics import Estimate, Statistics
-
-Raw = dict[str, Tensor]  # the random numbers by name, with the blocks on the last axis
-Recipe = dict[str, tuple[Sampler, Sequence[int]]]  # their laws and their shapes for one block of one setup
-
-
-@dataclass(frozen=True)
-class Chunk:
-    """Some blocks' estimates, with their true channels unless the estimation error is averaged analytically."""
-
-    csi: Estimate
-    h: Tensor | None = None
-
-    @property
-    def true_channels(self) -> Tensor:
-        if self.h is None:
-            raise RuntimeError("these blocks were drawn without their true channels")
-        return self.h
-
-    @cached_property
-    def channel(self) -> Tensor:
-        """What the vectors are scored on, whitened."""
-        return self.csi.white if self.h is None else self.csi.statistics.whiten(self.h)
-
-
-class _EstimatesAlone:
-    """An MMSE estimate needs no true channel: N Gaussians per AP and pilot, and the LoS phases, make it."""
-
-    def __init__(self, statistics: Statistics) -> None:
-        self.statistics = statistics
-        self.factor = statistics.cast(statistics.white_factor)
-        self.mean = statistics.cast(statistics.white_mean)
-        setup = statistics.setup
-        self.recipe: Recipe = {"normal": (NORMAL, (setup.aps, setup.tau_p, setup.antennas))}
-        if statistics.phase.varies:
-            self.recipe["uniform"] = (UNIFORM, (setup.aps, setup.ues))
-
-    def chunk(self, drawn: Raw) -> Chunk:
-        statistics = self.statistics
-        phasors = to_phasors(statistics.phase.turns(drawn["uniform"])) if "uniform" in drawn else None
-        white = superpose(drawn["normal"], self.factor, statistics.setup.pilots, self.mean, phasors)
-        return Chunk(Estimate(statistics, white=white))
-
-
-class _ChannelsAndEstimates:
-    """The true channels, and the linear estimates from their pilots."""
-
-    def __init__(self, statistics: Statistics) -> None:
-        self.statistics = statistics
-        setup = statistics.setup
-        self.fading = GaussianFading(setup, statistics.phase, statistics.dtype)
-        self.recipe: Recipe = {"normal": (NORMAL, (setup.aps, setup.ues, setup.antennas))}
-        if statistics.phase.varies:
-            self.recipe["uniform"] = (UNIFORM, (setup.aps, setup.ues))
-        if not statistics.perfect:
-            self.recipe["noise"] = (NORMAL, (setup.aps, setup.tau_p, setup.antennas))
-
-    def chunk(self, drawn: Raw) -> Chunk:
-        channels = self.fading.channels(drawn["normal"], drawn.get("uniform"))
-        return Chunk(linear_estimate(self.statistics, channels, None, drawn.get("noise")), channels.h)
-
-
-_Model = _EstimatesAlone | _ChannelsAndEstimates
+from cfbeam.estimators.models import ChannelsAndEstimates, Chunk, EstimatesAlone, Model, Raw, Recipe, Truth, Turning
+from cfbeam.estimators.statistics import Statistics
 
 
 @dataclass(frozen=True)
@@ -83,7 +19,7 @@ class Draws:
     """Blocks from the model that `statistics` describe. Every pass yields the same ones.
 
     The generators are called in pieces whose size depends on the network alone, so `chunk` changes no number.
-    `true_channels` draws them even where the estimates would do.
+    `true_channels` draws them even where the estimates would do. `truth` is that model if None.
     """
 
     statistics: Statistics
@@ -91,6 +27,7 @@ class Draws:
     seeds: Seeds
     chunk: int | None = None
     true_channels: bool = False
+    truth: Truth | None = None
 
     def __iter__(self) -> Iterator[Chunk]:
         return (make() for make in self.chunks())
@@ -99,11 +36,7 @@ class Draws:
         """A function for each chunk. Called a second time, it draws the same blocks again."""
         statistics = self.statistics
         setup = statistics.setup
-        model: _Model
-        if statistics.independent_error and not self.true_channels:
-            model = _EstimatesAlone(statistics)
-        else:
-            model = _ChannelsAndEstimates(statistics)
+        model = self._model()
         entries = setup.los.numel() * statistics.dtype.itemsize // torch.complex64.itemsize
         chunk = self.chunk or default_chunk(entries, setup.device)
         generators = self.seeds.generators(setup.device)
@@ -113,6 +46,16 @@ class Draws:
             again = None if states is None else partial(self._draw_again, model.recipe, states, pieces)
             for start in range(0, sum(pieces), chunk):
                 yield _PendingChunk(model, raw, again, slice(start, start + chunk))
+
+    def _model(self) -> Model:
+        statistics = self.statistics
+        truth = self.truth or Truth.of(statistics)
+        model: EstimatesAlone | ChannelsAndEstimates
+        if truth.leaves_independent_error(statistics) and not self.true_channels:
+            model = EstimatesAlone(statistics)
+        else:
+            model = ChannelsAndEstimates(statistics, truth)
+        return model if truth.drift.ap_phase is None else Turning(model, truth.drift.ap_phase)
 
     def _groups_of_pieces(self, chunk: int) -> Iterator[list[int]]:
         """As many pieces at a time as fill a chunk."""
@@ -141,7 +84,7 @@ class Draws:
 class _PendingChunk:
     """Makes a chunk when called. If its random numbers can be drawn `again`, it lets go of them after one use."""
 
-    def __init__(self, model: _Model, raw: Raw, again: Callable[[], Raw] | None, blocks: slice) -> None:
+    def __init__(self, model: Model, raw: Raw, again: Callable[[], Raw] | None, blocks: slice) -> None:
         self.model = model
         self.raw = raw
         self.again = again

@@ -8,10 +8,12 @@ from cfbeam._numerics.blockwise import mix, transform
 from cfbeam._numerics.linalg import eye, outer
 from cfbeam._numerics.random import NORMAL, draw_blocks
 from cfbeam._numerics.superposition import superpose
+from cfbeam.channels.drift import mean_channel, remembered
 from cfbeam.channels.phases import PhaseModel
 from cfbeam.channels.vectors import Channels
 from cfbeam.errors import InputError
 from cfbeam.estimators.statistics import TOO_WIDE, Estimate, Statistics, pilot_amplitude
+from cfbeam.network.distortion import distortion_cov, distortion_power
 from cfbeam.network.setup import Setup
 
 
@@ -22,7 +24,15 @@ def pilot_signal(setup: Setup, h: Tensor, generator: Generator | None, noise: Te
         noise = draw_blocks(NORMAL, shape, h, generator)
     elif noise.shape != shape or noise.dtype != h.dtype:
         raise InputError(f"noise must be {h.dtype} {list(shape)}, not {noise.dtype} {list(noise.shape)}")
-    return mix(h, _pilot_book(setup).to(h.dtype)) + setup.noise_power**0.5 * noise
+    deviation = (setup.noise_power + distortion_power(setup, setup.pilot_powers)) ** 0.5
+    if isinstance(deviation, Tensor):
+        deviation = deviation[..., None, :].to(h.dtype.to_real())
+    return mix(h, _pilot_book(setup).to(h.dtype)) + deviation * noise
+
+
+def as_received(setup: Setup, channels: Channels) -> Setup:
+    """`setup` with the distortion that the pilots over `channels` really meet."""
+    return setup if channels.distortion is None else setup.replace(distortion=channels.distortion)
 
 
 def _pilot_book(setup: Setup) -> Tensor:
@@ -46,6 +56,9 @@ def linear_mmse(setup: Setup, phase: PhaseModel, tracks_los: bool) -> Statistics
         R = R + (1 - phase.coherence**2) * outer(setup.los)
     received = (_pilot_book(setup).square().mT @ R.flatten(-2)).unflatten(-1, R.shape[-2:])
     psi = received + setup.noise_power * eye(setup.antennas, R)
+    distortion = distortion_cov(setup, setup.pilot_powers)
+    if isinstance(distortion, Tensor):
+        psi = psi + distortion[..., None, :, :]
     whitener = whitening.whitener(whitening.root(psi, TOO_WIDE))
     factor = pilot_amplitude(setup)[..., None, :, None, None] * (per_ue(whitener, setup) @ R).mH
     return Statistics(
@@ -69,7 +82,7 @@ def linear_estimate(
 ) -> Estimate:
     """ĥ = mean + G z, where z is the whitened part of the pilot signal that the receiver could not foresee."""
     if statistics.pilot_whitener is None:
-        return Estimate(statistics, channels.h)
+        return Estimate(statistics, _predicted(statistics, channels.h))
     setup = statistics.setup
     cast = statistics.cast
     phased_los = channels.phased_los if statistics.tracks_los else None
@@ -79,7 +92,15 @@ def linear_estimate(
     else:
         foreseen = cast(statistics.phase.coherence * setup.los)
         mean = statistics.mean
-    innovation = pilot_signal(setup, channels.h - foreseen, generator, noise)
+    innovation = pilot_signal(as_received(setup, channels), channels.h - foreseen, generator, noise)
     z = transform(cast(statistics.pilot_whitener), innovation)
     h_hat = superpose(z, cast(statistics.factor), setup.pilots, cast(mean), None)
-    return Estimate(statistics, h_hat if phased_los is None else h_hat + phased_los)
+    return Estimate(statistics, h_hat if phased_los is None else h_hat + _predicted(statistics, phased_los))
+
+
+def _predicted(statistics: Statistics, known: Tensor) -> Tensor:
+    """What a part of the channel that is `known` exactly says about the data's channel."""
+    if statistics.correlation is None:
+        return known
+    mean = mean_channel(statistics.setup, statistics.phase, known.dtype)
+    return remembered(known, mean, statistics.correlation)

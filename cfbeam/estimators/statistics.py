@@ -11,8 +11,11 @@ from torch import Tensor
 from cfbeam._numerics import whitening
 from cfbeam._numerics.blockwise import transform
 from cfbeam._numerics.linalg import abs2, eye, outer, safe_sqrt, trace
+from cfbeam._numerics.random import to_phasors
 from cfbeam.channels.phases import PhaseModel, usual_phase
 from cfbeam.channels.vectors import check_vectors
+from cfbeam.errors import InputError
+from cfbeam.network.distortion import distortion_cov, white_noise_cov
 from cfbeam.network.setup import Setup
 
 TOO_WIDE = "the setup's signal-to-noise ratios exceed what double precision can resolve; check its units"
@@ -25,8 +28,7 @@ def pilot_amplitude(setup: Setup) -> Tensor:
 
 def with_data_power(setup: Setup, power: Tensor) -> Setup:
     """`setup` under other data powers `[..., K]`. The pilots keep theirs."""
-    pilot_power = setup.power if setup.pilot_power is None else setup.pilot_power
-    return setup.replace(power=power.double(), pilot_power=pilot_power)
+    return setup.replace(power=power.double(), pilot_power=setup.pilot_powers)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,7 +36,8 @@ class Statistics:
     """An estimator's statistics on a setup or a batch, in double precision.
 
     Every estimator has the form ĥ_mk = mean_mk e^{jθ_mk} + G_mk z_mk, where z is white and is the same vector for
-    `coupled` UEs. "White" quantities are multiplied by L_m⁻¹, where L_m L_mᴴ = W_m = Σ_l p_l C_ml + σ²I.
+    `coupled` UEs. "White" quantities are multiplied by L_m⁻¹, where L_m L_mᴴ = W_m = Σ_l p_l C_ml + σ²I. The
+    setup's distortion counts as noise.
 
     Attributes:
         setup: the network.
@@ -49,6 +52,8 @@ class Statistics:
         tracks_los: whether the LoS part is known in each block.
         independent_error: whether h − ĥ is independent of ĥ, so that it can be averaged analytically.
         phase_model: the law of θ. If None, `random_phase` says which of the paper's two it is.
+        correlation: ρ, if these are the statistics of the prediction μ + ρ (ĥ − μ) of an aged channel; else None.
+        is_prediction: whether an impairment has made the estimates worse than the estimator's.
     """
 
     setup: Setup
@@ -63,6 +68,8 @@ class Statistics:
     tracks_los: bool
     independent_error: bool
     phase_model: PhaseModel | None = None
+    correlation: float | Tensor | None = None
+    is_prediction: bool = False
 
     @staticmethod
     def on_demand(compute: Callable[[], "Statistics"], **known: Any) -> "Statistics":
@@ -77,7 +84,38 @@ class Statistics:
     @property
     def perfect(self) -> bool:
         """Whether the estimates are the channels."""
-        return self.pilot_whitener is None
+        return self.pilot_whitener is None and not self.is_prediction
+
+    @property
+    def turns_with_los(self) -> bool:
+        """Whether `mean` is multiplied by a phasor that follows θ."""
+        return self.phase.varies and self.tracks_los
+
+    def los_phasors(self, uniform: Tensor) -> Tensor:
+        """u_mk, which multiplies `mean`, from the U(0, 1) draws of θ: e^{jθ}, or c + ρ (e^{jθ} − c) after ageing."""
+        phasors = to_phasors(self.phase.turns(uniform))
+        if self.correlation is None:
+            return phasors
+        return self.correlation * phasors + (1 - self.correlation) * self.phase.coherence
+
+    @property
+    def los_power(self) -> float | Tensor:
+        """E|u_mk|²."""
+        if self.correlation is None or not self.turns_with_los:
+            return 1.0
+        steady = self.phase.coherence**2
+        return steady + self.correlation**2 * (1 - steady)
+
+    @property
+    def los_products(self) -> Tensor:
+        """E u_ml u_mk* `[K, K]`, where `mean` turns with θ."""
+        identity = eye(self.setup.ues, self.mean.real)
+        return self.phase.between_ues(identity) + (self.los_power - 1) * identity
+
+    def scaled(self, share: float | Tensor) -> "Statistics":
+        """Those of the estimates times `share`, with the same error covariance."""
+        mean = share * self.mean
+        return replace(self, mean=mean, factor=share * self.factor, independent_error=False, is_prediction=True)
 
     def with_dtype(self, dtype: torch.dtype) -> "Statistics":
         """The same statistics for per-block work in another precision."""
@@ -88,7 +126,8 @@ class Statistics:
         axes = len(self.setup.batch_shape)
         chosen: dict[str, Any] = {}
         for field in fields(self):
-            if isinstance(tensor := getattr(self, field.name), Tensor):
+            tensor = getattr(self, field.name)
+            if isinstance(tensor, Tensor) and tensor.ndim > 0:
                 chosen[field.name] = tensor.reshape(-1, *tensor.shape[axes:])[index]
         return replace(self, setup=self.setup.rows(index), **chosen)
 
@@ -103,7 +142,9 @@ class Statistics:
     @cached_property
     def W(self) -> Tensor:
         """Σ_l p_l C_ml + σ²I, `[..., M, N, N]`."""
-        return whitening.disturbance(self.error_cov, self.setup.power, self.setup.noise_power)
+        setup = self.setup
+        W = whitening.disturbance(self.error_cov, setup.power, setup.noise_power)
+        return W if setup.distortion is None else W + distortion_cov(setup, setup.power)
 
     @cached_property
     def root(self) -> Tensor:
@@ -134,12 +175,12 @@ class Statistics:
     @cached_property
     def white_noise_cov(self) -> Tensor:
         """σ² L_m⁻¹L_m⁻ᴴ `[..., M, N, N]`."""
-        return self.setup.noise_power * self.whitener @ self.whitener.mH
+        return white_noise_cov(self.setup, self.whitener)
 
     @cached_property
     def white_second_moment(self) -> Tensor:
         """L_m⁻¹ E[ĥ_mk ĥ_mkᴴ] L_m⁻ᴴ `[..., M, K, N, N]`."""
-        return self.white_factor @ self.white_factor.mH + outer(self.white_mean)
+        return self.white_factor @ self.white_factor.mH + self.los_power * outer(self.white_mean)
 
     def xi_parts(self, metric: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The LoS and the scattered part of `xi_mean`, optionally under a further whitening `[..., M, N, N]`."""
@@ -151,8 +192,8 @@ class Statistics:
         los = mean.conj() @ mean.mT
         factor = factor.flatten(-2)
         scattered = (factor.conj() @ factor.mT) * self.coupled[..., None, :, :]
-        if self.phase.varies and self.tracks_los:
-            los = los * self.phase.between_ues(eye(self.setup.ues, los.real))
+        if self.turns_with_los:
+            los = los * self.los_products
         return los, scattered
 
     @property
@@ -207,18 +248,30 @@ class Estimate:
         statistics: what is known about the estimates before any block is drawn.
         h_hat: ĥ_mk, complex `[B, ..., M, K, N]`.
         white: L_m⁻¹ ĥ_mk in the same shape, where L_m L_mᴴ = Σ_l p_l C_ml + σ²I.
+        block_error: a further error covariance that differs from block to block, `[B, ..., M, K, N, N]`; or None.
+            `error_cov` includes it, and `statistics` and `white` do not.
 
     Attributes:
         blocks: B.
     """
 
-    def __init__(self, statistics: Statistics, h_hat: Tensor | None = None, *, white: Tensor | None = None) -> None:
+    block_error: Tensor | None = None  # for pickles from before it was an argument
+
+    def __init__(
+        self,
+        statistics: Statistics,
+        h_hat: Tensor | None = None,
+        *,
+        white: Tensor | None = None,
+        block_error: Tensor | None = None,
+    ) -> None:
         given = white if h_hat is None else h_hat
         if given is None or (h_hat is not None and white is not None):
             raise TypeError("Estimate takes exactly one of h_hat and white")
         check_vectors("h_hat", given, statistics.setup)
         self.statistics = statistics.with_dtype(given.dtype)
         self.blocks = len(given)
+        self.block_error = block_error
         if h_hat is None:
             self.white = given
         else:
@@ -231,8 +284,30 @@ class Estimate:
 
     @property
     def error_cov(self) -> Tensor:
-        """C_mk `[..., M, K, N, N]`, complex128."""
-        return self.statistics.error_cov
+        """C_mk `[..., M, K, N, N]`, complex128. With a `block_error` it is `[B, ..., M, K, N, N]`."""
+        if self.block_error is None:
+            return self.statistics.error_cov
+        return self.statistics.error_cov + self.block_error
+
+    def degraded(self, share: float | Tensor, error_cov: Tensor) -> "Estimate":
+        """The estimates `share`·ĥ, with `error_cov` added to their error covariance.
+
+        Args:
+            share: one number.
+            error_cov: `[..., M, K, N, N]`, or `[B, ..., M, K, N, N]` if it differs from block to block.
+        """
+        statistics = self.statistics.scaled(share)
+        steady_shape = statistics.error_cov.shape
+        if not isinstance(error_cov, Tensor) or error_cov.shape not in (steady_shape, (self.blocks, *steady_shape)):
+            found = list(error_cov.shape) if isinstance(error_cov, Tensor) else error_cov
+            raise InputError(f"error_cov must be {list(steady_shape)}, or that for each block, not {found}")
+        error_cov = error_cov.to(torch.complex128)
+        block_error = self.block_error
+        if error_cov.shape == steady_shape:
+            statistics = replace(statistics, error_cov=statistics.error_cov + error_cov)
+        else:
+            block_error = error_cov if block_error is None else block_error + error_cov
+        return Estimate(statistics, share * self.h_hat, block_error=block_error)
 
     @cached_property
     def h_hat(self) -> Tensor:

@@ -8,12 +8,13 @@ import torch
 from torch import Tensor, nn
 
 from cfbeam._numerics.blockwise import outer_sum
-from cfbeam._numerics.linalg import eye, safe_divide
+from cfbeam._numerics.linalg import safe_divide
 from cfbeam._numerics.memory import default_chunk, slab_size
 from cfbeam._numerics.precision import full_precision
 from cfbeam._numerics.replay import averaged, merged
 from cfbeam.channels.vectors import Channels, check_vectors
 from cfbeam.errors import InputError, check_choice
+from cfbeam.estimators.models import Truth
 from cfbeam.estimators.statistics import Estimate
 from cfbeam.moments.decoding import DECODINGS
 from cfbeam.moments.moments import Moments
@@ -35,11 +36,11 @@ class _Inputs:
             h = channels.white
             if not (statistics.independent_error or (errors_vanish and statistics.perfect)):
                 raise InputError("only MMSE estimates of a channel model can stand in for the true channels")
-            self.frame = Frame.of(statistics)
+            self.frame = Frame.of(statistics, Truth.of(statistics))
         elif isinstance(channels, Channels):
             setup = channels.setup.double()
             h = channels.h / setup.noise_power**0.5
-            self.frame = Frame(setup, eye(setup.antennas, setup.los), None)
+            self.frame = Frame.over_the_noise(setup)
         else:
             raise InputError("SE is measured on Channels or an Estimate; wrap a plain tensor as Channels(setup, h)")
         setup = self.frame.setup
@@ -78,7 +79,7 @@ class _Inputs:
         means = means._replace(
             square=means.square + errors,
             across=means.across + diagonals.diag_embed(),
-            norm=frame.noise(outer) / frame.setup.noise_power,
+            norm=frame.antenna_norm(outer),
         )
         return means.moments(frame.setup, counted)
 

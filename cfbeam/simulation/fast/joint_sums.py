@@ -72,7 +72,7 @@ class _Sums:
         variance = (means.others + spread.diag_embed())[..., None, :, :]
         if isinstance(errors := frame.errors(means.outer), Tensor):
             variance = variance + errors.sum(-3, keepdim=True)
-        return replace(moments, variance=variance, norm=frame.noise(means.outer) / setup.noise_power)
+        return frame.with_norms(replace(moments, variance=variance), means.outer)
 
 
 class JointSums(_Sums):

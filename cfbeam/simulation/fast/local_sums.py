@@ -82,7 +82,7 @@ class PairSums(_ServedSums):
         scattered = square - abs2(gain)
         residual = frame.unseen(outer) + _at_powers(scattered, setup).clamp(min=0)
         variance = scattered.clamp(min=0) + frame.errors(outer)
-        return Moments(setup, gain, residual, variance, frame.noise(outer) / setup.noise_power)
+        return frame.with_norms(Moments(setup, gain, residual, variance), outer)
 
 
 class FormPairSums:
