@@ -37,15 +37,30 @@ class CentralizedMMSE(Combiner):
         setup = statistics.setup
         if setup.serving is None and self._counts_errors:
             return statistics.cast(safe_sqrt(setup.power))
-        systems = slice(1) if setup.serving is None else slice(None)  # without clusters, all UEs share one system
-        aps = setup.served.mT[..., systems, :]
-        counted = setup.neighbours if self._neighbours_only else torch.ones_like(setup.neighbours)
-        errors = statistics.white_error_cov if self._counts_errors else None
-        return Clusters.of(aps, counted[..., systems, :], setup.power, statistics.white_noise_cov, errors)
+        return self._systems(statistics, statistics.white_error_cov)
 
     def combine(self, csi: Estimate, prepared: Clusters | Tensor) -> Tensor:
+        if csi.block_error is not None and self._counts_errors:
+            return self._block_by_block(csi)
         systems = JointForm(prepared) if isinstance(prepared, Tensor) else prepared
         return systems.vectors(csi.white)
+
+    def _systems(self, statistics: Statistics, errors: Tensor) -> Clusters:
+        """For whitened error covariances, whose leading axes become the systems' batch."""
+        setup = statistics.setup
+        batch = errors.shape[:-4]
+        systems = slice(1) if setup.serving is None else slice(None)  # without clusters, all UEs share one system
+        aps = setup.served.mT[..., systems, :].expand(*batch, -1, -1)
+        counted = setup.neighbours if self._neighbours_only else torch.ones_like(setup.neighbours)
+        counted = counted[..., systems, :].expand(*batch, -1, -1)
+        counted_errors = errors if self._counts_errors else None
+        return Clusters.of(aps, counted, setup.power, statistics.white_noise_cov, counted_errors)
+
+    def _block_by_block(self, csi: Estimate) -> Tensor:
+        """Where each block has its own error covariances, it is solved like a setup of its own."""
+        whitener = csi.statistics.whitener[..., None, :, :]
+        systems = self._systems(csi.statistics, whitener @ csi.error_cov @ whitener.mH)
+        return systems.vectors(csi.white[None])[0]
 
     def fast_form(self, prepared: Clusters | Tensor) -> JointForm | None:
         """Without clusters, the MMSE errors give the SE."""

@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from cfbeam._numerics.blockwise import joint_mmse, local_mmse, mix
-from cfbeam._numerics.linalg import eye, safe_divide
+from cfbeam._numerics.blockwise import joint_gains, joint_mmse, local_mmse, mix, split_aps, stack_aps
+from cfbeam._numerics.linalg import eye, inverse_hermitian, safe_divide
 from cfbeam.functional.systems import joint_vectors
 from cfbeam.network.setup import Setup
+
+_LEAST_LOSS = 1e-12
 
 
 class LocalForm(NamedTuple):
@@ -36,6 +38,21 @@ class JointForm(NamedTuple):
 
     def vectors(self, white: Tensor) -> Tensor:
         return joint_vectors(white, self.amplitude)
+
+    def turned_vectors(self, white: Tensor, share: Tensor) -> Tensor:
+        """The vectors for the estimates a·ĥ, whose errors grow by (1 − a²) ĥ ĥᴴ, for the `share` a.
+
+        With X_m = Ĥ_m √P and F_m = (I + (1 − a²) X_m X_mᴴ)⁻¹ X_m, they are V = a F (I + a² Σ_m F_mᴴ X_m)⁻¹ √P.
+        """
+        lost = (1 - share**2).clamp(min=_LEAST_LOSS)
+        amplitude = self.amplitude
+        local = local_mmse(white, (lost * amplitude.square())[..., None, :])  # F √P, times what is lost
+        to_columns = safe_divide(1, lost * amplitude)
+        gains, _ = joint_gains(local, white, None)
+        gram = gains * (share**2 * to_columns[..., :, None] * amplitude[..., None, :])
+        inverse = inverse_hermitian(gram + eye(gram.shape[-1], gram))
+        mixing = inverse * (share * to_columns[..., :, None] * amplitude[..., None, :])
+        return split_aps(mixing.mT @ stack_aps(local), white.shape[-1])
 
     def suits(self, setup: Setup) -> bool:
         """Whether `errors` pays. With K > MN, its K×K system is the larger one."""

@@ -78,17 +78,21 @@ def received_frame(statistics: Statistics) -> tuple[Tensor, Tensor, Tensor]:
     return rewhiten, setup.los @ to_white.mT, to_white[..., None, :, :] @ statistics.channel_factor
 
 
-def _los_products(statistics: Statistics, los: Tensor, ues: slice) -> Tensor:
-    """`[..., M, ues, K, N²]`: the part of h_ml ĥ_mkᴴ that UE l's LoS path makes constant."""
-    setup = statistics.setup
+def _los_products(statistics: Statistics, los: Tensor, ues: slice) -> tuple[Tensor, Tensor]:
+    """`[..., M, ues, K, N²]` twice: the mean of what UE l's LoS path adds to h_ml ĥ_mkᴴ, and its part that comes
+    through the estimate's mean. The rest comes through the pilots, and `channel_factor` holds it."""
+
+    def products(response: Tensor) -> Tensor:
+        return (los[..., None, :, :, None] * response[..., None, :].conj()).flatten(-2)
+
     estimate_mean = statistics.white_mean[..., ues, None, :]
-    if not statistics.random_phase:
-        response = estimate_mean
-    elif statistics.tracks_los:
-        response = estimate_mean * eye(setup.ues, estimate_mean)[ues, :, None]
-    else:
-        response = _leaked_los(statistics, ues)
-    return (los[..., None, :, :, None] * response[..., None, :].conj()).flatten(-2)
+    if statistics.tracks_los:
+        share = statistics.los_products[ues, :, None] if statistics.random_phase else 1
+        whole = products(share * estimate_mean)
+        return whole, whole
+    coherence = statistics.phase.coherence
+    through_mean = products(coherence * estimate_mean)
+    return through_mean + (1 - coherence**2) * products(_leaked_los(statistics, ues)), through_mean
 
 
 def _leaked_los(statistics: Statistics, ues: slice) -> Tensor:
@@ -110,13 +114,11 @@ def _equalizers(statistics: Statistics, los: Tensor, explained: Tensor, ues: sli
     scale = (safe_rsqrt(trace(second_moment)) * setup.served[..., ues])[..., None, None]
     weight = safe_sqrt(setup.power)[..., None, None, :, None] * scale
 
-    steady = _los_products(statistics, los, ues)
+    steady, through_mean = _los_products(statistics, los, ues)
     factor = statistics.white_factor[..., ues, :, :]
     mean = torch.einsum("...mlij,...mkaj->...mklia", explained, factor.conj()).flatten(-2)
     mean = mean * statistics.coupled[..., None, ues, :, None]
-    if statistics.tracks_los:  # otherwise `explained` holds the LoS paths already
-        mean = mean + steady
-    mean = mean * weight
+    mean = (mean + through_mean) * weight
     steady = steady * weight
 
     gaussian_part = torch.einsum("ac,...bd->...abcd", eye(N, second_moment), (second_moment * scale**2).conj())
