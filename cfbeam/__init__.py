@@ -5,7 +5,8 @@ from types import ModuleType as _ModuleType
 
 from cfbeam import _aliases, functional
 from cfbeam.channels.base import Channel
-from cfbeam.channels.phases import FixedPhase, PhaseModel, UniformPhase
+from cfbeam.channels.drift import Drift
+from cfbeam.channels.phases import FixedPhase, GaussianPhase, PhaseModel, UniformPhase
 from cfbeam.channels.rayleigh import RayleighChannel
 from cfbeam.channels.rician import RicianChannel
 from cfbeam.channels.sampled import SampledChannel
@@ -33,6 +34,11 @@ from cfbeam.errors import (
 from cfbeam.estimators.base import Estimator
 from cfbeam.estimators.linear import LeastSquaresEstimator, MMSEEstimator, PerfectEstimator, PhaseUnawareEstimator
 from cfbeam.estimators.statistics import Estimate, Statistics
+from cfbeam.impairments.ageing import Ageing, jakes_correlation
+from cfbeam.impairments.ap_phase import APPhaseError
+from cfbeam.impairments.base import Impairment
+from cfbeam.impairments.converters import Quantization
+from cfbeam.impairments.los_phase import LoSPhaseSpread
 from cfbeam.io.conversions import from_deepmimo, from_sionna_ofdm, from_sionna_rt
 from cfbeam.io.datasets import DrawnSetups, FileSetups
 from cfbeam.io.export import save_setups
@@ -70,7 +76,9 @@ __all__ = [
     "RZF",
     "WMMSE",
     "ZF",
+    "APPhaseError",
     "AccuracyWarning",
+    "Ageing",
     "AllAPs",
     "AssumptionWarning",
     "BookClusters",
@@ -87,6 +95,7 @@ __all__ = [
     "DownlinkPower",
     "DownlinkSE",
     "DrawnSetups",
+    "Drift",
     "DualityPower",
     "Estimate",
     "Estimator",
@@ -96,8 +105,10 @@ __all__ = [
     "FractionalPower",
     "FullPilotZF",
     "GainShare",
+    "GaussianPhase",
     "Geometry",
     "GreedyPilots",
+    "Impairment",
     "InputError",
     "InstantaneousSE",
     "Layout",
@@ -108,6 +119,7 @@ __all__ = [
     "LearnedWMMSE",
     "LeastSquaresEstimator",
     "LimitWarning",
+    "LoSPhaseSpread",
     "LocalMMSE",
     "LocalOBE",
     "LocalPartialMMSE",
@@ -129,6 +141,7 @@ __all__ = [
     "PrecisionWarning",
     "Precoder",
     "ProtectivePartialZF",
+    "Quantization",
     "RandomPilots",
     "RayleighChannel",
     "Region",
@@ -163,6 +176,7 @@ __all__ = [
     "from_sionna_ofdm",
     "from_sionna_rt",
     "functional",
+    "jakes_correlation",
     "load_model",
     "load_positions",
     "load_setups",

@@ -22,8 +22,8 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob(
 TUTORIALS = [ROOT / "docs" / f"{name}.md" for name in ("learning", "precoding", "allocation")]
 PUBLIC_MODULES = ["cfbeam", "cfbeam.functional", "cfbeam.lightning", "cfbeam.evaluate", "cfbeam.train", "cfbeam.labels"]
 WITH_EXAMPLES = [path for path in sorted(ROOT.glob("cfbeam/**/*.py")) if ">>>" in path.read_text(encoding="utf-8")]
-LAYERS = """_aliases errors _numerics _declarations _calling functional network channels estimators moments combiners
-precoding power simulation io learning lightning _commands evaluate train labels"""
+LAYERS = """_aliases errors _numerics _declarations _calling functional network channels estimators impairments moments
+combiners precoding power simulation io learning lightning _commands evaluate train labels"""
 
 
 def blocks(page, language):

@@ -1,0 +1,1 @@
+"""What sets a real network apart from an ideal one. Internal: import from `cfbeam`."""
