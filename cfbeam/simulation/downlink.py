@@ -54,7 +54,8 @@ class PrecoderTotals(NamedTuple):
     @staticmethod
     def of(precoder: Any, csi: Estimate, h: Tensor) -> "PrecoderTotals":
         setup = csi.setup
-        known = {"error_cov": None if csi.statistics.perfect else csi.error_cov, "serving": setup.serving}
+        is_exact = csi.statistics.perfect and csi.block_error is None
+        known = {"error_cov": None if is_exact else csi.error_cov, "serving": setup.serving}
         if CERTIFIED.holds(precoder):
             G, gap = precoder.certified(csi.h_hat, setup.ap_limits, **known)
         else:

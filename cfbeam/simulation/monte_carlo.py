@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self, TypeVar
 
 import torch
@@ -33,6 +34,7 @@ class MonteCarloRoute(Route):
 
     Attributes:
         given: the network over the noise, before the channel restricts it.
+        statistics: the estimator's, on the network as the design has it.
     """
 
     settings: Settings
@@ -53,6 +55,14 @@ class MonteCarloRoute(Route):
     @property
     def setup(self) -> Setup:
         return self.statistics.setup
+
+    @cached_property
+    def tells_phases(self) -> bool:
+        """Whether the estimator learns θ. One that never tracks it must not, even if the design takes θ for 0."""
+        settings = self.settings
+        if settings.channel.phase_model().varies == settings.assumed_channel.phase_model().varies:
+            return True
+        return settings.estimator.statistics(self.given, settings.channel, self.statistics.dtype).tracks_los
 
     def with_power(self, power: Tensor) -> Self:
         return replace(self, statistics=self.statistics.with_power(power))

@@ -9,7 +9,7 @@ from cfbeam._calling import for_dtype
 from cfbeam._numerics.replay import accumulate, averaged
 from cfbeam._numerics.stopwatch import Stopwatch
 from cfbeam.combiners.base import Combiner
-from cfbeam.estimators.draws import Chunk
+from cfbeam.estimators.models import Chunk
 from cfbeam.estimators.statistics import Statistics
 from cfbeam.precoding.base import Precoder
 from cfbeam.simulation.route import Entry
@@ -47,6 +47,10 @@ def means_over(
 
     sums = accumulate(chunks, reduce, [scheme.module for scheme in schemes])
     return [averaged(total, blocks) for total in sums]
+
+
+def is_local(scheme: Combiner | Precoder) -> bool:
+    return isinstance(scheme, Combiner) and scheme.local
 
 
 def weighted(v: Tensor, weights: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """The plain route, which is the definition of every SE.
 
-    h = channel(setup)      ĥ = estimator(h)      v = combiner(ĥ)      [d_kl]_m = v_mkᴴ h_ml
+    h = channel(setup)    ĥ = estimator(h)    v = combiner(ĥ)    h ← impairment(h)    [d_kl]_m = v_mkᴴ h_ml
 
                                       p_k |a_kᴴ E d_kk|²
     uplink    SINR_k = ─────────────────────────────────────────────────────────────────
@@ -12,6 +12,7 @@
 
 It calls each module's `forward`, and takes each E as a mean over the true channels in double precision. It assumes
 nothing about them: not that they are Gaussian, nor that APs are independent, nor that the estimate is any good.
+A receiver's distortion adds to σ² on the uplink, and an aware design passes ĥ through each impairment's `predict`.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -24,23 +25,26 @@ import torch
 from torch import Tensor
 
 from cfbeam._calling import for_dtype, repeatable
+from cfbeam._numerics import whitening
 from cfbeam._numerics.linalg import abs2, diagonal, safe_sqrt
 from cfbeam._numerics.memory import slab_size
 from cfbeam._numerics.random import derive_seed, piece_sizes
 from cfbeam._numerics.stopwatch import Stopwatch
-from cfbeam.channels.reading import ChannelReader
+from cfbeam.channels.reading import ChannelReader, SecondDraw
+from cfbeam.channels.vectors import Channels
 from cfbeam.estimators.base import checked_estimate
-from cfbeam.estimators.draws import Chunk
+from cfbeam.estimators.models import Chunk
 from cfbeam.estimators.statistics import Estimate, with_data_power
 from cfbeam.functional.bounds import Coupling
-from cfbeam.functional.efficiency import covariance_across, uplink_sinr
+from cfbeam.functional.efficiency import covariance_across, split_gains
 from cfbeam.moments.decoding import decoding_weights
 from cfbeam.moments.moments import Moments
+from cfbeam.network.distortion import distortion_cov, distortion_power
 from cfbeam.network.setup import Setup
 from cfbeam.simulation.downlink import LinkTotals, PrecoderTotals
 from cfbeam.simulation.fast.route import FastRoute
 from cfbeam.simulation.monte_carlo import MonteCarloRoute, Rows
-from cfbeam.simulation.passes import Prepared, means_over, weighted
+from cfbeam.simulation.passes import Prepared, is_local, means_over, weighted
 from cfbeam.simulation.route import Entry
 from cfbeam.simulation.scoring import Score, downlink_coefficients, uplink_se
 
@@ -51,7 +55,7 @@ class PlainTotals(NamedTuple):
     gain: Tensor  # d_kl  [..., G, K, K]
     square: Tensor  # |d_kl|² in each group  [..., G, K, K]
     across: Tensor  # Σ_l p_l d_kl d_klᴴ, for each set of UEs l that is counted  [sets, ..., K, G, G]
-    norm: Tensor  # ‖v_mk‖²  [..., M, K]
+    norm: Tensor  # |v_mkn|²  [..., M, K, N]
 
     @staticmethod
     def of(v: Tensor, h: Tensor, local: bool, counted: Sequence[Tensor]) -> "PlainTotals":
@@ -66,12 +70,17 @@ class PlainTotals(NamedTuple):
             received = gains * safe_sqrt(power)[..., None, :, :]
             columns = received.movedim(0, -1).transpose(-4, -3).flatten(-2)  # [..., K, G, UEs and blocks]
             across.append(columns @ columns.mH)
-        return PlainTotals(gains.sum(0), abs2(gains).sum(0), torch.stack(across), abs2(v).sum(-1).sum(0))
+        return PlainTotals(gains.sum(0), abs2(gains).sum(0), torch.stack(across), abs2(v).sum(0))
 
     def moments(self, setup: Setup, counted: Sequence[Tensor]) -> Moments:
         """From the means."""
         per_ap = self.gain.shape[-3] == setup.aps
-        noise = setup.noise_power * (self.norm if per_ap else self.norm.sum(-2, keepdim=True))
+        at_antennas = setup.noise_power + distortion_power(setup, setup.power)
+        if isinstance(at_antennas, Tensor):
+            at_antennas = at_antennas[..., None, :]
+        noise = (at_antennas * self.norm).sum(-1)
+        if not per_ap:
+            noise = noise.sum(-2, keepdim=True)
         covariances = []
         for power, second in zip(counted, self.across, strict=True):
             mean = self.gain.transpose(-3, -2) * safe_sqrt(power)[..., None, :]
@@ -81,7 +90,8 @@ class PlainTotals(NamedTuple):
             mean=self.gain,
             residual=diagonal(covariances[0]).real.mT,
             variance=(self.square - abs2(self.gain)).clamp(min=0),
-            norm=self.norm,
+            norm=self.norm.sum(-1),
+            antenna_norm=self.norm,
             across_aps=covariances[0],
             across_aps_near=covariances[-1],
         )
@@ -91,6 +101,16 @@ def counted_powers(setup: Setup, decoding: str) -> list[Tensor]:
     """p_l in row k, `[..., K or 1, K]`: of all UEs, and for near-optimal LSFD also of the UEs S_k alone."""
     power = setup.power[..., None, :]
     return [power, power * setup.neighbours] if decoding == "near-lsfd" else [power]
+
+
+def _known_sinr(v: Tensor, csi: Estimate, power: Tensor) -> Tensor:
+    """The uplink SINR of each block, at a CPU that knows the estimates and their error covariance."""
+    setup = csi.setup
+    v = v.to(torch.complex128)
+    own, others = split_gains(v, csi.h_hat)
+    W = whitening.disturbance(csi.error_cov, power, setup.noise_power) + distortion_cov(setup, power)
+    noise = ((v.conj() @ W) * v).real.sum((-3, -1))
+    return Coupling(abs2(own), others, noise).uplink_sinr(power)
 
 
 class _RateTotals(NamedTuple):
@@ -141,8 +161,10 @@ class PlainRoute(MonteCarloRoute):
         fitting = self._fitting()
         if isinstance(fitting, FastRoute):
             return fitting.couplings(entries)
-        weights = [decoding_weights(x, self.settings.decoding) for x in fitting.moments(entries, "uplink power")]
-        return [means.coupling() for means in fitting._links(entries, weights, "uplink power")]
+        moments = fitting.moments(entries, "uplink power")
+        weights = [decoding_weights(own, self.settings.decoding) for own in moments]
+        links = fitting._links(entries, weights, "uplink power")
+        return [own.with_distortion(means.coupling(), a) for own, means, a in zip(moments, links, weights, strict=True)]
 
     def moments(self, entries: Sequence[Entry], purpose: str) -> list[Moments]:
         """The expectations of the uplink bound, for each combiner."""
@@ -154,7 +176,7 @@ class PlainRoute(MonteCarloRoute):
             sums = PlainTotals.of(v, chunk.true_channels, combiner.module.local, counted)
             if not self.settings.is_instantaneous(combiner.module.local):
                 return sums
-            sinr = uplink_sinr(v, csi.h_hat, self.setup.power, self.setup.noise_power, error_cov=csi.error_cov)
+            sinr = _known_sinr(v, csi, self.setup.power)
             return _RateTotals(sums, sinr.log1p().sum(0))
 
         setup, means = self._average(entries, purpose, [totals] * len(entries))
@@ -184,25 +206,32 @@ class PlainRoute(MonteCarloRoute):
         setup, csi, _ = first
         # Statistics describe a setup and not its blocks, so those of the first estimates stand for all.
         statistics = csi.statistics
-        schemes = [Prepared.of(entry, statistics) for entry in entries]
+        impairments = self.settings.impairments
+        one_block = Estimate(statistics, csi.h_hat[:1])
+        schemes = [
+            Prepared.of(entry, impairments.predicted(one_block, is_local(entry.module)).statistics) for entry in entries
+        ]
         size = self.settings.chunk or slab_size(setup.power.numel() * setup.aps * setup.ues, setup.device)
 
         def chunk(h_hat: Tensor, h: Tensor) -> Chunk:
             return Chunk(Estimate(statistics, h_hat), h)
+
+        def predicted_total(total: Callable, scheme: Prepared, chunk: Chunk) -> tuple:
+            return total(scheme, Chunk(impairments.predicted(chunk.csi, is_local(scheme.module)), chunk.h))
 
         chunks = (
             partial(chunk, *part)
             for _, csi, h in chain([first], pieces)
             for part in zip(csi.h_hat.split(size), h.split(size), strict=True)
         )
-        sums = [partial(total, scheme) for total, scheme in zip(totals, schemes, strict=True)]
+        sums = [partial(predicted_total, total, scheme) for total, scheme in zip(totals, schemes, strict=True)]
         means = means_over(chunks, self.settings.blocks, schemes, sums)
         for entry in entries:
             entry.watch.include(estimator_watch)
         return setup, means
 
     def _draw(self, purpose: str, estimator_watch: Stopwatch) -> Iterator[tuple[Setup, Estimate, Tensor]]:
-        """The network, the estimates and the true channels, a few blocks at a time. A `purpose` repeats its draws."""
+        """The network, the estimates and the data's channels, in pieces. A `purpose` repeats its draws."""
         device = self.setup.device
         dtype = self.statistics.dtype
         seeds = self.seeds.derive(purpose)
@@ -213,18 +242,37 @@ class PlainRoute(MonteCarloRoute):
         estimator = for_dtype(self.settings.estimator, dtype)
         pieces = piece_sizes(self.settings.blocks, self.setup.los.numel(), device)
         stream = ChannelReader(channel, self.given, generator, dtype).read(pieces)
+        (drift_generator,) = seeds.derive("impairments").generators(device)
+        second_draw = SecondDraw(ChannelReader(channel, self.given, drift_generator, dtype))
+        impairments = self.settings.impairments
         for piece in range(len(pieces)):
             with repeatable(derive_seed(seeds.values[0], "global streams", piece), device):
                 channels = next(stream)
                 setup = with_data_power(channels.setup.double(), self.setup.power)
-                truth = channels.h.clone()  # an estimator may work in place
+                true_setup = impairments.true_setup(setup)
+                copy = replace(channels, setup=true_setup, h=channels.h.clone())  # a module may work in place
+                data_channels = impairments.data_channels(copy, drift_generator, second_draw.beside(channels.h))
                 with estimator_watch.running():
-                    csi = checked_estimate(estimator, replace(channels, setup=setup), generator)
-            yield setup, csi, truth
+                    csi = checked_estimate(estimator, self._as_designed(channels, setup, true_setup), generator)
+            yield true_setup, csi, data_channels
+
+    def _as_designed(self, channels: Channels, ideal_setup: Setup, true_setup: Setup) -> Channels:
+        """What the estimator gets: the true channels, with the statistics that the design takes them to have."""
+        settings = self.settings
+        if settings.impairments.aware:
+            return replace(channels, setup=true_setup)
+        channels = replace(channels, setup=ideal_setup, distortion=true_setup.distortion)
+        if settings.channel is settings.assumed_channel:
+            return channels
+        phased_los = channels.phased_los if self.tells_phases else None
+        return replace(channels, phased_los=phased_los, phase_model=settings.assumed_channel.phase_model())
 
     def _fitting(self) -> "PlainRoute | FastRoute":
         """The route whose draws a power policy is fitted on."""
-        settings = replace(self.settings, channel=self.settings.channel.for_fitting())
+        settings = self.settings
+        channel = settings.channel.for_fitting()
+        assumed = channel if settings.assumed_channel is settings.channel else settings.assumed_channel
+        settings = replace(settings, channel=channel, assumed_channel=assumed)
         if self.fits_fast:
             return FastRoute(settings, self.given, self.statistics, self.seeds)
         given = self.given if settings.channel is self.settings.channel else self.settings.channel.restrict(self.given)

@@ -44,6 +44,8 @@ def choose_route(settings: Settings, scheme: nn.Module, statistics: Callable[[],
     | `plain=True`                                                         | `plain`                 |
     | the channel does not declare `is_gaussian`                           | `plain`                 |
     | the estimator does not declare `is_linear`                           | `plain`                 |
+    | an impairment has a `forward` or `predict`, and no `fast_form`       | `plain`                 |
+    | the uplink has the instantaneous bound, and the APs' phases turn     | `plain`                 |
     | the scheme has a hook                                                | `plain`                 |
     | it is a precoder                                                     | `fast`                  |
     | it inherits `local = True` past an override, and fails the trial     | `plain`                 |
@@ -66,6 +68,11 @@ def choose_route(settings: Settings, scheme: nn.Module, statistics: Callable[[],
         return Selection(PLAIN, "it was asked for")
     if objection := not_gaussian(settings.channel) or LINEAR.objection(as_written(settings.estimator)):
         return Selection(PLAIN, objection)
+    if objection := settings.impairments.objection():
+        return Selection(PLAIN, objection)
+    if isinstance(scheme, Combiner) and settings.is_instantaneous(scheme.local):
+        if settings.impairments.drift().ap_phase is not None:
+            return Selection(PLAIN, "the instantaneous bound needs each block's error covariance when the APs turn")
     if has_hooks(written):
         return Selection(PLAIN, f"{name_of(scheme)} has a hook")
     if isinstance(scheme, Precoder):
@@ -83,7 +90,7 @@ def choose_route(settings: Settings, scheme: nn.Module, statistics: Callable[[],
 def fits_fast(settings: Settings) -> bool:
     """Whether the plain route may fit its power policies on the fast one. Their powers are still scored plainly."""
     fitting = settings.channel.for_fitting()
-    if settings.plain or fitting is settings.channel:
+    if settings.plain or fitting is settings.channel or settings.impairments.objection():
         return False
     return not_gaussian(fitting) is None and LINEAR.holds(as_written(settings.estimator))
 
@@ -104,6 +111,8 @@ def _lack_of_closed_form(settings: Settings, scheme: nn.Module) -> str | None:
         return "; only mr, c-mr, fzf, ppzf and small-cell have one, and a combiner that declares closed_form"
     if objection := CLOSED_FORM.objection(scheme):
         return f": {objection}"
+    if settings.impairments.members:
+        return f" under the impairment {name_of(settings.impairments.members[0])}"
     if objection := MMSE.objection(estimator) or LINEAR.objection(estimator):
         return f" without the mmse estimator: {objection}"
     if objection := not_gaussian(settings.channel):

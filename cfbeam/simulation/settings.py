@@ -5,11 +5,16 @@ from typing import Any
 
 from cfbeam.channels.base import Channel
 from cfbeam.estimators.base import Estimator
+from cfbeam.impairments.chain import Chain
 
 
 @dataclass(frozen=True)
 class Settings:
+    """`channel` is the true one, and `assumed_channel` the one that the estimates and vectors are formed for."""
+
     channel: Channel
+    assumed_channel: Channel
+    impairments: Chain
     estimator: Estimator
     blocks: int
     chunk: int | None

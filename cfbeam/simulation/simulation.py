@@ -18,13 +18,14 @@ from cfbeam.errors import AssumptionWarning, InputError, LimitWarning, check_cho
 from cfbeam.estimators.base import as_estimator
 from cfbeam.estimators.linear import MMSEEstimator
 from cfbeam.estimators.statistics import Statistics
+from cfbeam.impairments.chain import DESIGNS, Chain
 from cfbeam.moments.decoding import DECODINGS
 from cfbeam.network.setup import Setup
 from cfbeam.power.downlink import PowerSplit
 from cfbeam.power.shares import as_downlink_power
 from cfbeam.power.uplink import FROM_SETUP, OptimizedPower, checked_power
 from cfbeam.precoding.base import Precoder, as_precoder
-from cfbeam.simulation.assumptions import check_instantaneous, state_assumptions
+from cfbeam.simulation.assumptions import check_instantaneous, state_assumptions, state_impairments
 from cfbeam.simulation.exact import ExactRoute
 from cfbeam.simulation.fast.route import FastRoute
 from cfbeam.simulation.outcome import Outcome
@@ -69,6 +70,10 @@ class Simulation(nn.Module):
         downlink_bound: `uatf` or `instantaneous`; if None, the first for combiners and the second for precoders.
         prelog: the pre-log factor, in place of the setup's.
         plain: whether to take the plain route whatever the modules declare.
+        impairments: each an `Impairment`, or any module whose `forward(channels)` returns the channel that carries the
+            data. They act in their order.
+        design: `aware` forms estimates and vectors for the impairments, and `ideal` as if there were none. Both are
+            scored on the truth, and so are their weights and powers.
 
     Examples:
         >>> import cfbeam
@@ -85,6 +90,7 @@ class Simulation(nn.Module):
     downlink_bound: str | None = None
     prelog: float | None = None
     plain = False
+    design = "aware"
 
     def __init__(
         self,
@@ -103,6 +109,8 @@ class Simulation(nn.Module):
         downlink_bound: str | None = None,
         prelog: float | None = None,
         plain: bool = False,
+        impairments: nn.Module | Sequence[nn.Module] = (),
+        design: str = "aware",
     ) -> None:
         super().__init__()
         self.channel = channel
@@ -118,6 +126,8 @@ class Simulation(nn.Module):
         self.downlink_bound = downlink_bound
         self.prelog = prelog
         self.plain = plain
+        self.impairments = _listed(impairments)
+        self.design = design
         self.links = (links,) if isinstance(links, str) else tuple(links)
         check_count("blocks", blocks)
         check_count("chunk", 1 if chunk is None else chunk)
@@ -126,12 +136,22 @@ class Simulation(nn.Module):
         check_choice("bound", bound, BOUNDS)
         check_choice("downlink bound", downlink_bound or "uatf", BOUNDS)
         check_choice("moments", moments, MOMENTS)
+        check_choice("design", design, DESIGNS)
         for link in self.links:
             check_choice("link", link, LINKS)
         check_prelog(prelog)
         settings = self.settings()
         if bound == "instantaneous":
-            check_instantaneous(settings.channel, settings.estimator)
+            check_instantaneous(settings)
+
+    @property
+    def _arguments(self) -> dict[str, Any]:
+        return {"impairments": list(self.impairments)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "impairments"):  # a pickle from before they were an argument
+            self.impairments = nn.ModuleList()
 
     def forward(self, setup: Setup, combiner: nn.Module, generator: Generators = None) -> Outcome:
         """The outcome of one scheme: a `Combiner`, a `Precoder`, or any module whose `forward(csi)` returns v.
@@ -165,8 +185,13 @@ class Simulation(nn.Module):
 
     def settings(self) -> Settings:
         """The arguments as they are now, with each module in the form that its stage calls."""
+        impairments = Chain.of(self.impairments, self.design)
+        ideal_channel = as_channel(self.channel)
+        channel = impairments.true_channel(ideal_channel)
         return Settings(
-            channel=as_channel(self.channel),
+            channel=channel,
+            assumed_channel=channel if impairments.aware else ideal_channel,
+            impairments=impairments,
             estimator=as_estimator(self.estimator),
             blocks=self.blocks,
             chunk=self.chunk,
@@ -197,7 +222,9 @@ class _Run:
 
     def statistics(self) -> Statistics:
         if self._statistics is None:
-            self._statistics = self.settings.estimator.statistics(self.setup, self.settings.channel, self.dtype)
+            settings = self.settings
+            setup = settings.impairments.known_setup(self.setup)
+            self._statistics = settings.estimator.statistics(setup, settings.assumed_channel, self.dtype)
         return self._statistics
 
     @cached_property
@@ -226,6 +253,8 @@ class _Run:
         settings = self.settings
         if kind is ExactRoute:
             self.setup.check()
+            if self.setup.distortion is not None:
+                raise InputError("no closed form covers a setup's distortion; use Monte Carlo")
             network = settings.channel.restrict(self.setup).with_pilots_in_range()
             return ExactRoute(settings, network, double=self.dtype == torch.complex128)
         if kind is FastRoute:
@@ -234,11 +263,21 @@ class _Run:
 
     def _warn(self, schemes: Sequence[Combiner | Precoder]) -> None:
         warn_if_unserved(self.setup)
+        state_impairments(self.settings)
         for link in self.settings.links:
             warn_if_faint(self.setup, link)
         for scheme in schemes:
             if isinstance(scheme, Combiner):
                 state_assumptions(self.settings, scheme)
+
+
+def _listed(impairments: nn.Module | Sequence[nn.Module]) -> nn.ModuleList:
+    is_several = isinstance(impairments, list | tuple | nn.ModuleList | nn.Sequential)
+    modules: Any = impairments if is_several else [impairments]
+    for module in modules:
+        if not isinstance(module, nn.Module):
+            raise InputError(f"an impairment must be an nn.Module instance, not {module!r}")
+    return nn.ModuleList(modules)
 
 
 def as_scheme(module: nn.Module) -> Combiner | Precoder:

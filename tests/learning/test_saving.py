@@ -15,6 +15,10 @@ SAMPLES = torch.randn(4, 2, 2, 1, dtype=torch.complex64, generator=rng())
 UNUSUAL = {
     "OLP": (0.01, 7),
     "WMMSE": (3, [1.0, 2.0]),
+    "APPhaseError": (12.5,),
+    "Ageing": (torch.tensor(0.8),),
+    "LoSPhaseSpread": (20,),
+    "Quantization": (3,),
     "DownlinkSE": ("sqrt",),
     "FixedAlphaMMSE": (0.7,),
     "FractionalPower": (0.25,),
@@ -73,6 +77,8 @@ def test_a_simulation_keeps_its_modules_and_gives_the_same_se(tmp_path):
     simulation = cfbeam.Simulation(
         cfbeam.RicianChannel("random"),
         blocks=8,
+        impairments=[cfbeam.Quantization(2), cfbeam.Ageing(0.8)],
+        design="ideal",
         dtype=torch.complex128,
         uplink_power=cfbeam.FractionalPower(0.3),
         downlink_power=own_models.Shares(0.4),

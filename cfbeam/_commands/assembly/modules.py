@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import nn
 
+from cfbeam._commands.assembly.impairments import Conditions, built_in, hardest_conditions
 from cfbeam._commands.catalog import slots
 from cfbeam._commands.catalog.contents import content_hash
 from cfbeam._commands.catalog.fingerprint import fingerprint, has_source
@@ -15,6 +16,7 @@ from cfbeam._commands.options.objects import input_name
 from cfbeam.channels.base import Channel
 from cfbeam.combiners.base import NO_VECTORS
 from cfbeam.errors import InputError
+from cfbeam.impairments.chain import Chain
 from cfbeam.network.scenario import Scenario
 from cfbeam.power.downlink import reads_weights
 from cfbeam.power.uplink import OptimizedPower
@@ -36,6 +38,7 @@ class Choice(NamedTuple):
     downlink_power: str | None = None
     pilot_assignment: str | None = None
     clustering: str | None = None
+    design: str | None = None
 
     def merged(self, other: "Choice") -> "Choice | None":
         """The choice that serves both, if there is one."""
@@ -52,10 +55,12 @@ class Modules:
 
     Attributes:
         written: those that a user wrote or trained, as they are, by slot and name.
+        hardest: the conditions under which a combination must be possible.
     """
 
     def __init__(self, options: Options, given: Mapping[tuple[str, str], nn.Module] | None = None) -> None:
         self.options = options
+        self.hardest = hardest_conditions(options)
         self.written = dict(given or {})
         for (slot, name), module in options.objects.items():
             if slot in slots.SLOTS and (slot, name) not in self.written:
@@ -71,6 +76,21 @@ class Modules:
             if not slots.is_built_in(slot, name):
                 self.written[slot, name] = module
         return self.loaded[slot, name]
+
+    def impairments(self, conditions: Conditions | None = None) -> list[nn.Module]:
+        """Those that the options name, be they on or off, under a point's conditions or else the hardest."""
+        own = [self.get("impairment", name) for name in self.options.impairment]
+        return built_in(self.hardest if conditions is None else conditions) + own
+
+    @property
+    def chain(self) -> Chain:
+        """The impairments that act at some point."""
+        return Chain.of(self.impairments(), "aware")
+
+    def used_by(self, scheme: str, channel: str, choice: Choice) -> set[tuple[str, Any]]:
+        """The slots and names of the modules behind one curve."""
+        impairments = [("impairment", name) for name in self.options.impairment]
+        return {("schemes", scheme), ("channel", channel), *impairments, *choice._asdict().items()}
 
     def all(self) -> Iterator[nn.Module]:
         return (module for module in self.loaded.values() if module is not None)
@@ -98,6 +118,7 @@ class Modules:
             estimator=_estimator_for(channel, asked.estimator),
             pilot_assignment=asked.pilot_assignment,
             clustering=asked.clustering,
+            design=(asked.design or "aware") if self.impairments() else None,
         )
         if isinstance(scheme, Precoder):
             return choice._replace(downlink_bound=asked.downlink_bound or "instantaneous")
@@ -119,7 +140,7 @@ class Modules:
         elif not scheme.local:
             choice = choice._replace(bound=asked.bound or labelled.get("bound", "uatf"))
         if choice.bound == "instantaneous":
-            check_instantaneous(channel, self.get("estimator", choice.estimator))
+            check_instantaneous(self.simulation(choice, channel, (link,), blocks=1).settings())
         try:
             self._check_closed_form(choice, name, link, channel, point)
         except InputError:
@@ -143,7 +164,13 @@ class Modules:
             raise InputError(f"{name} has no closed form under correlated fading; add --spatial-correlation false")
 
     def simulation(
-        self, choice: Choice, channel: Channel, links: tuple[str, ...], blocks: int, chunk: int | None = None
+        self,
+        choice: Choice,
+        channel: Channel,
+        links: tuple[str, ...],
+        blocks: int,
+        chunk: int | None = None,
+        conditions: Conditions | None = None,
     ) -> Simulation:
         return Simulation(
             channel,
@@ -160,6 +187,8 @@ class Modules:
             downlink_bound=choice.downlink_bound,
             prelog=self.options.prelog,
             plain=bool(self.options.plain),
+            impairments=self.impairments(conditions),
+            design=choice.design or "aware",
         )
 
     def rules(self, choice: Choice) -> tuple[Any, Any]:

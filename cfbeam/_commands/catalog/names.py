@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any, NamedTuple
 
 from torch import nn
 
@@ -18,6 +19,11 @@ from cfbeam.combiners.team import FixedAlphaMMSE, TeamMMSE
 from cfbeam.combiners.zero_forcing import FullPilotZF, ProtectivePartialZF
 from cfbeam.estimators.base import Estimator
 from cfbeam.estimators.linear import LeastSquaresEstimator, MMSEEstimator, PerfectEstimator, PhaseUnawareEstimator
+from cfbeam.impairments.ageing import Ageing
+from cfbeam.impairments.ap_phase import APPhaseError
+from cfbeam.impairments.base import Impairment
+from cfbeam.impairments.converters import Quantization
+from cfbeam.impairments.los_phase import LoSPhaseSpread
 from cfbeam.learning.checkpoint import load_model
 from cfbeam.network.clusters import AllAPs, BookClusters, GainShare, StrongestAPs
 from cfbeam.network.propagation import CorrelatedShadowing, LogDistance, ThreeSlope, UncorrelatedShadowing
@@ -25,6 +31,16 @@ from cfbeam.power.downlink import SPLITS, DualityPower, PowerSplit
 from cfbeam.power.downlink_search import MaxMinDownlink, SumSEDownlink
 from cfbeam.power.uplink import FractionalPower, MaxMinPower, SumSEPower
 from cfbeam.precoding.baselines import MRT, OLP, RZF, WMMSE, ZF
+
+
+class ImpairmentFlag(NamedTuple):
+    """An impairment with one number, which is a flag of its own and can be swept."""
+
+    build: Callable[[Any], Impairment]
+    kind: type  # of the number
+    label: str  # on a figure's axis
+    meaning: str
+
 
 CHANNELS: dict[str, Callable[[], Channel]] = {
     "rician-fixed": partial(RicianChannel, "fixed"),
@@ -37,6 +53,24 @@ ESTIMATORS: dict[str, Callable[[], Estimator]] = {
     "phase-unaware": PhaseUnawareEstimator,
     "ls": LeastSquaresEstimator,
     "perfect": PerfectEstimator,
+}
+IMPAIRMENTS = {  # in the order in which they act
+    "los_phase_spread": ImpairmentFlag(
+        LoSPhaseSpread,
+        float,
+        "LoS phase spread (degrees)",
+        "standard deviation of the LoS phases in degrees; for rician-fixed",
+    ),
+    "adc_bits": ImpairmentFlag(Quantization, int, "ADC bits", "bits of the APs' converters, on pilots and uplink data"),
+    "ageing": ImpairmentFlag(
+        Ageing, float, "Channel correlation ρ", "the channel's correlation between pilots and data, from 0 to 1"
+    ),
+    "ap_phase_error": ImpairmentFlag(
+        APPhaseError,
+        float,
+        "AP phase error (degrees)",
+        "standard deviation in degrees of each AP's turn after the pilots",
+    ),
 }
 COMBINERS: dict[str, Callable[[], nn.Module]] = {
     "c-mmse": CentralizedMMSE,

@@ -15,6 +15,7 @@ from cfbeam.channels.base import Channel, as_channel
 from cfbeam.combiners.base import Combiner
 from cfbeam.errors import InputError, unknown
 from cfbeam.estimators.base import Estimator, as_estimator
+from cfbeam.impairments.base import Impairment, as_impairment
 from cfbeam.learning.checkpoint import MODELS, Blueprint, class_name, imported, load_model, model_class, read_checkpoint
 from cfbeam.network.clusters import Clustering
 from cfbeam.network.pilots import PILOT_ASSIGNMENTS, PilotAssignment
@@ -37,6 +38,7 @@ SLOTS = {
     "schemes": Slot("scheme", names.SCHEMES, (Combiner, Precoder), lambda module: module),
     "channel": Slot("channel", names.CHANNELS, (Channel,), as_channel, "a Setup and a number of blocks"),
     "estimator": Slot("estimator", names.ESTIMATORS, (Estimator,), as_estimator, "Channels"),
+    "impairment": Slot("impairment", {}, (Impairment,), as_impairment, "Channels"),
     "uplink_power": Slot(
         "uplink power policy",
         {"full": lambda: None, **names.UPLINK_POWERS},

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import yaml
 
-from cfbeam._commands.catalog.names import PATH_LOSSES, SHADOWINGS
+from cfbeam._commands.catalog.names import IMPAIRMENTS, PATH_LOSSES, SHADOWINGS
 from cfbeam._commands.catalog.slots import SLOTS
 from cfbeam._commands.catalog.specs import rejoined
 from cfbeam._commands.options.objects import (
@@ -32,6 +32,7 @@ from cfbeam._commands.options.values import (
     whole,
 )
 from cfbeam.errors import InputError, check_choice
+from cfbeam.impairments.chain import DESIGNS
 from cfbeam.io.labelled import UNSIGNED, read_origin
 from cfbeam.io.settings import read_settings
 from cfbeam.moments.decoding import DECODINGS
@@ -93,7 +94,13 @@ def _parameter(name: str, default: Any, meaning: str) -> Option:
 
 
 _PHYSICS = {f.name: _parameter(f.name, f.default, f.metadata["help"]) for f in fields(Scenario) if f.metadata}
-SWEPT = {name: whole() for name in SIZES} | {name: x.read for name, x in _PHYSICS.items() if x.read is not switch}
+# The numbers that tell points apart and are no part of a scenario.
+CONDITIONS = {
+    name: Option(None, whole() if flag.kind is int else real, "impairments", flag.meaning)
+    for name, flag in IMPAIRMENTS.items()
+}
+_NUMBERS = _PHYSICS | CONDITIONS
+SWEPT = {name: whole() for name in SIZES} | {name: x.read for name, x in _NUMBERS.items() if x.read is not switch}
 # The settings of which the evaluator takes several values.
 CHOICES = (
     "estimator",
@@ -105,6 +112,7 @@ CHOICES = (
     "downlink_power",
     "pilot_assignment",
     "clustering",
+    "design",
 )
 
 
@@ -119,7 +127,9 @@ class Options:
     ues: tuple[int, ...] = option((), whole(), "network", "K, users (paper: 40)")
     antennas: tuple[int, ...] = option((), whole(), "network", "N, antennas per AP (paper: 4)")
     pilots: tuple[int, ...] = option((), whole(), "network", "tau_p, orthogonal pilots (paper: 1)")
-    sweep: Any = option((), as_typed, "network", "NAME=V1,V2,... for any number under physics; repeat it for a grid")
+    sweep: Any = option(
+        (), as_typed, "network", "NAME=V1,V2,... for any number under physics or impairments; repeat it for a grid"
+    )
     channel: tuple[str, ...] = slot("channel", (), "network", " (default: the paper's three, as far as they apply)")
     path_loss: str | None = option(
         None, module_name(PATH_LOSSES), "network", f"{', '.join(PATH_LOSSES)}, or package.module:Name"
@@ -157,6 +167,15 @@ class Options:
     prelog: float | None = option(
         None, real, "processing", "the pre-log factor (default: 1 - tau_p/tau_c; 1 for snapshots)"
     )
+    impairment: tuple[str, ...] = option(
+        (),
+        as_typed,
+        "impairments",
+        "your own, as package.module:Class or a checkpoint; all act, after the built-in ones",
+    )
+    design: tuple[str, ...] = option(
+        (), one_of(DESIGNS), "impairments", "aware (default), or ideal for a design as if there were none"
+    )
     setup_file: Path | None = option(
         None, path, "your data", "setups, gains, samples or snapshots, in place of drawn ones"
     )
@@ -175,7 +194,7 @@ class Options:
     devices: int | None = option(None, whole(), "run", "processes per node (default: 1, or the launcher's)")
     num_nodes: int | None = option(None, whole(), "run", "nodes, under torchrun or SLURM (default: the launcher's)")
     out: Path | None = option(None, path, "run", "the run's folder; give it again to resume (default: new, in runs/)")
-    physics: dict[str, Any] = field(default_factory=dict)  # the scenario's parameters that were overridden
+    physics: dict[str, Any] = field(default_factory=dict)  # the scenario's parameters and the conditions that are set
     labelled: dict[str, str] = field(default_factory=dict)  # a labels file's settings, for the schemes that they suit
     # What only Python can give.
     own_scenario: OwnScenario | None = None  # `scenario` then names its preset
@@ -185,7 +204,7 @@ class Options:
 
     @classmethod
     def declared(cls) -> dict[str, Option]:
-        return {f.name: f.metadata["option"] for f in fields(cls) if f.metadata and f.name not in cls.HIDDEN} | _PHYSICS
+        return {f.name: f.metadata["option"] for f in fields(cls) if f.metadata and f.name not in cls.HIDDEN} | _NUMBERS
 
     @classmethod
     def create(cls, config: str | Path | None = None, **given: Any) -> Self:
@@ -203,7 +222,7 @@ class Options:
                 del values[name]
         if "setup_file" in values:
             values |= _as_labelled(values, cls.declared())
-        physics = {name: values.pop(name) for name in _PHYSICS if name in values}
+        physics = {name: values.pop(name) for name in _NUMBERS if name in values}
         if not SCENARIOS[values.get("scenario", cls.scenario)].get("gains_only"):  # there it depends on the scheme
             values.setdefault("decoding", ("lsfd",))
         return cls(**values, sweep=sweep, physics=physics)

@@ -1,14 +1,18 @@
 """Blocks straight from the declared model, and the cheapest sums that each scheme's declarations allow."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 from torch import Tensor
 
+from cfbeam.channels.phases import PhaseModel
 from cfbeam.combiners.base import declared_form, white_vectors
 from cfbeam.combiners.forms import JointForm, LocalForm
-from cfbeam.estimators.draws import Chunk, Draws
+from cfbeam.estimators.draws import Draws
+from cfbeam.estimators.models import Chunk, Truth
+from cfbeam.estimators.prediction import aged_statistics, kept_share, turned_estimate
+from cfbeam.estimators.statistics import Estimate, Statistics
 from cfbeam.functional.bounds import Coupling
 from cfbeam.moments.decoding import decoding_weights
 from cfbeam.moments.moments import Moments
@@ -17,7 +21,7 @@ from cfbeam.simulation.fast.frame import Frame
 from cfbeam.simulation.fast.joint_sums import ErrorSums, JointSums
 from cfbeam.simulation.fast.local_sums import FormPairSums, MixtureSums, PairSums, PriorSums, UplinkSums
 from cfbeam.simulation.monte_carlo import MonteCarloRoute
-from cfbeam.simulation.passes import Prepared, means_over, weighted
+from cfbeam.simulation.passes import Prepared, is_local, means_over, weighted
 from cfbeam.simulation.route import Entry
 from cfbeam.simulation.scoring import Score, downlink_coefficients, downlink_se, uplink_se
 
@@ -26,9 +30,24 @@ _VectorSums = JointSums | PairSums | UplinkSums
 
 
 class FastRoute(MonteCarloRoute):
+    @cached_property
+    def truth(self) -> Truth:
+        impairments = self.settings.impairments
+        setup = impairments.behind(self.setup)
+        phase = self.settings.channel.phase_model()
+        return Truth(setup, phase, impairments.drift(), impairments.aware, self.tells_phases)
+
+    @cached_property
+    def predicted(self) -> Statistics:
+        """The statistics of the estimates that are drawn. An aware design's are those of the aged channel."""
+        correlation = self.truth.drift.correlation
+        if correlation is None or not self.truth.is_known:
+            return self.statistics
+        return aged_statistics(self.statistics, correlation)
+
     def score_combiners(self, entries: Sequence[Entry]) -> list[Score]:
         settings = self.settings
-        schemes = [Prepared.of(entry, self.statistics) for entry in entries]
+        schemes = self._prepared(entries)
         moments = self._measure(schemes, "score", pairs=settings.downlink)
         fitted = moments
         if settings.downlink and settings.downlink_power.fitted:
@@ -51,23 +70,49 @@ class FastRoute(MonteCarloRoute):
 
     def score_precoders(self, entries: Sequence[Entry]) -> list[Score]:
         def totals(precoder: Prepared, chunk: Chunk) -> PrecoderTotals:
-            return PrecoderTotals.of(precoder.module, chunk.csi, chunk.true_channels)
+            return PrecoderTotals.of(precoder.module, self._csi(precoder, chunk), chunk.true_channels)
 
-        precoders = [Prepared.of(entry, self.statistics) for entry in entries]
+        precoders = self._prepared(entries)
         means = self._average(precoders, [partial(totals, x) for x in precoders], "score", true_channels=True)
         bound = self.settings.downlink_bound
         return [mean.score(entry.module, bound, self.setup) for entry, mean in zip(entries, means, strict=True)]
 
     def couplings(self, entries: Sequence[Entry]) -> list[Coupling]:
-        moments = self.moments(entries, "uplink power")
-        return [own.coupling(decoding_weights(own, self.settings.decoding)) for own in moments]
+        couplings = []
+        for moments in self.moments(entries, "uplink power"):
+            weights = decoding_weights(moments, self.settings.decoding)
+            couplings.append(moments.with_distortion(moments.coupling(weights), weights))
+        return couplings
 
     def moments(self, entries: Sequence[Entry], purpose: str) -> list[Moments]:
         """Each combiner's moments, with all that a power policy needs."""
-        return self._measure([Prepared.of(entry, self.statistics) for entry in entries], purpose, pairs=True)
+        return self._measure(self._prepared(entries), purpose, pairs=True)
+
+    def _known_turn(self, scheme: Any) -> PhaseModel | None:
+        """The law of the APs' phase errors, if this scheme is designed for them."""
+        return self.truth.drift.ap_phase if self.truth.is_known and not is_local(scheme) else None
+
+    def _prepared(self, entries: Sequence[Entry]) -> list[Prepared]:
+        schemes = []
+        for entry in entries:
+            turn = self._known_turn(entry.module)
+            statistics = self.predicted if turn is None else self.predicted.scaled(kept_share(turn))
+            schemes.append(Prepared.of(entry, statistics))
+        return schemes
+
+    def _csi(self, scheme: Prepared, chunk: Chunk) -> Estimate:
+        turn = self._known_turn(scheme.module)
+        return chunk.csi if turn is None else turned_estimate(chunk.csi, turn)
+
+    def _white_vectors(self, scheme: Prepared, chunk: Chunk) -> Tensor:
+        turn = self._known_turn(scheme.module)
+        form = declared_form(scheme.module, scheme.state)
+        if turn is not None and isinstance(form, JointForm):
+            return form.turned_vectors(chunk.csi.white, kept_share(turn))
+        return white_vectors(scheme.module, self._csi(scheme, chunk), scheme.state)
 
     def _measure(self, schemes: Sequence[Prepared], purpose: str, pairs: bool) -> list[Moments]:
-        frame = Frame.of(self.statistics)
+        frame = Frame.of(self.predicted, self.truth)
         all_sums: list[Any] = []
         totals = []
         for scheme in schemes:
@@ -76,16 +121,29 @@ class FastRoute(MonteCarloRoute):
                 totals.append(partial(_from_estimates, form_sums))
             else:
                 all_sums.append(self._vector_sums(scheme, frame, pairs))
-                totals.append(partial(_from_vectors, all_sums[-1], scheme))
+                totals.append(partial(self._from_vectors, all_sums[-1], scheme))
         means = self._average(schemes, totals, purpose)
-        return [sums.moments(mean) for sums, mean in zip(all_sums, means, strict=True)]
+        moments = [sums.moments(mean) for sums, mean in zip(all_sums, means, strict=True)]
+        ap_phase = self.truth.drift.ap_phase
+        if ap_phase is None:
+            return moments
+        return [
+            own.turned(ap_phase.coherence) if scheme.module.local else own
+            for scheme, own in zip(schemes, moments, strict=True)
+        ]
+
+    def _from_vectors(self, sums: _VectorSums, scheme: Prepared, chunk: Chunk) -> Any:
+        """A local scheme's moments are turned afterwards, which is exact."""
+        channel = chunk.channel if scheme.module.local else chunk.turned_channel
+        return sums.of(self._white_vectors(scheme, chunk), channel)
 
     def _form_sums(self, scheme: Prepared, frame: Frame, pairs: bool) -> _FormSums | None:
         """Sums that need no vectors, if the scheme has a fast form and they suit it here."""
         form = declared_form(scheme.module, scheme.state)
         if frame.analytic is None:
             return None
-        if isinstance(form, JointForm) and not scheme.module.local and form.suits(self.setup):
+        aps_turn = self.truth.drift.ap_phase is not None
+        if isinstance(form, JointForm) and not scheme.module.local and form.suits(self.setup) and not aps_turn:
             return ErrorSums(frame, pairs, self.settings.is_instantaneous(local=False), form)
         if not (isinstance(form, LocalForm) and scheme.module.local):
             return None
@@ -102,8 +160,8 @@ class FastRoute(MonteCarloRoute):
         """This bound needs each block's SINR, so the precoders μ_mk v_mk get a pass on true channels."""
 
         def totals(scheme: Prepared, mu: Tensor, chunk: Chunk) -> LinkTotals:
-            v = white_vectors(scheme.module, chunk.csi, scheme.state)
-            return LinkTotals.of(weighted(v, mu), chunk.channel)
+            v = self._white_vectors(scheme, chunk)
+            return LinkTotals.of(weighted(v, mu), chunk.turned_channel)
 
         sums = [partial(totals, scheme, mu) for scheme, mu in zip(schemes, coefficients, strict=True)]
         means = self._average(schemes, sums, "score", true_channels=True)
@@ -113,13 +171,10 @@ class FastRoute(MonteCarloRoute):
         self, schemes: Sequence[Prepared], totals: Sequence[Callable], purpose: str, true_channels: bool = False
     ) -> list[Any]:
         settings = self.settings
-        draws = Draws(self.statistics, settings.blocks, self.seeds.derive(purpose), settings.chunk, true_channels)
+        seeds = self.seeds.derive(purpose)
+        draws = Draws(self.predicted, settings.blocks, seeds, settings.chunk, true_channels, self.truth)
         return means_over(draws.chunks(), settings.blocks, schemes, totals)
 
 
 def _from_estimates(sums: _FormSums, chunk: Chunk) -> Any:
     return sums.of(chunk.csi.white)
-
-
-def _from_vectors(sums: _VectorSums, scheme: Prepared, chunk: Chunk) -> Any:
-    return sums.of(white_vectors(scheme.module, chunk.csi, scheme.state), chunk.channel)
