@@ -75,6 +75,8 @@ def _plan(options: LabelOptions) -> Plan:
         raise InputError(
             "labels take one size, channel, scheme and value of each setting; give --channel if there are several"
         )
+    if plan.modules.chain.members:
+        raise InputError("a file of labels has no place for impairments, so its SE could not be reproduced")
     plan.pilots_link = options.link[0]
     return plan
 

@@ -5,6 +5,7 @@ import json
 from dataclasses import fields
 from typing import Any
 
+from cfbeam._commands.assembly.impairments import Conditions, is_off
 from cfbeam._commands.assembly.modules import Choice, Modules
 from cfbeam._commands.assembly.networks import Networks
 from cfbeam._commands.options.common import CHOICES, SIZES, SWEPT
@@ -19,7 +20,7 @@ from cfbeam.precoding.base import Precoder
 REFERENCE = "l-mmse"
 
 
-def point_of(scenario: Scenario, options: EvaluationOptions) -> Point:
+def point_of(scenario: Scenario, conditions: Conditions, options: EvaluationOptions) -> Point:
     def plain(value: Any) -> Any:
         return value[0] if isinstance(value, tuple) and len(value) == 1 else value
 
@@ -27,6 +28,8 @@ def point_of(scenario: Scenario, options: EvaluationOptions) -> Point:
     names = [field.name for field in fields(Scenario) if field.metadata or field.name in SIZES]
     values = {name: plain(getattr(scenario, name)) for name in names}
     changed = {name: value for name, value in values.items() if value != getattr(base, name)}
+    changed |= {name: value for name, value in conditions.items() if not is_off(name, value)}
+    values |= conditions
     identity = json.dumps(changed, sort_keys=True)
     sizes = (scenario.aps, scenario.ues, scenario.antennas, scenario.pilots)
     return Point(
@@ -55,6 +58,7 @@ def refuse_idle_options(options: EvaluationOptions, modules: Modules) -> None:
         ("downlink_bound", None, "downlink" in options.link, "the downlink, and --link is uplink"),
         ("downlink_power", None, local, f"combiners, {none}; a precoder sets its own powers"),
         ("uplink_power", "full", local, f"combiners, {none}"),
+        ("design", "aware", modules.impairments(), "impairments, and none is named"),
         ("moments", "monte-carlo", local, f"combiners, {none}: a precoder has no closed form"),
     ]
     for name, harmless, effective, reason in needs:

@@ -16,7 +16,7 @@ from cfbeam._commands.assembly.modules import Choice
 from cfbeam._commands.corrections import Use, corrections_since
 from cfbeam._commands.options.common import SIZES
 from cfbeam.errors import InputError
-from cfbeam.evaluate.curves import point_of, read_reference
+from cfbeam.evaluate.curves import read_reference
 from cfbeam.evaluate.options import EvaluationOptions
 from cfbeam.evaluate.plan import Plan
 from cfbeam.evaluate.store import FOLDER, Array, Numbers, Record, Store, read_arrays
@@ -48,7 +48,7 @@ def migrate(plan: Plan, store: Store, before: EvaluationOptions) -> list[str]:
     """
     study = plan.study
     places = {point.identity: place for place, point in enumerate(study.points)}
-    points = [places[point_of(scenario, before).identity] for scenario in plan.networks.points_of(before)]
+    points = [places[point.identity] for point in plan.points_of(before)]
     channels = list(before.channel or plan.networks.usual_channels())
     old_curves: list[Curve] = []
     old_results = 0

@@ -80,7 +80,7 @@ def _needs(plan: Plan, curve: Curve) -> Needs:
     scheme = plan.modules.get("schemes", curve.scheme)
     rule = plan.modules.rules(curve.choice)[0] or plan.networks.pilot_rule(plan.networks.points[curve.point])
     purpose = (plan.pilots_link or curve.link, is_cellular(scheme))
-    used = {("schemes", curve.scheme), ("channel", curve.channel), *curve.choice._asdict().items()}
+    used = plan.modules.used_by(curve.scheme, curve.channel, curve.choice)
     one_by_one = bool(used & plan.one_by_one) or plan.networks.has_samples
     return Needs(
         curve.channel,

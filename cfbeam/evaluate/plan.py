@@ -7,7 +7,7 @@ from torch import nn
 from cfbeam._commands.assembly.blanks import naming_blank_ues, refuse_blank_ues
 from cfbeam._commands.assembly.footprint import describe_size
 from cfbeam._commands.assembly.modules import Modules
-from cfbeam._commands.assembly.networks import Networks
+from cfbeam._commands.assembly.networks import Networks, conditions_of
 from cfbeam._commands.assembly.routes import Routes
 from cfbeam._commands.assembly.trials import Trials
 from cfbeam._commands.catalog.slots import SLOTS
@@ -17,7 +17,7 @@ from cfbeam.errors import InputError
 from cfbeam.evaluate import curves
 from cfbeam.evaluate.options import REALIZATIONS, SETUPS, EvaluationOptions
 from cfbeam.evaluate.sizing import Sizing
-from cfbeam.evaluate.study import Study
+from cfbeam.evaluate.study import Point, Study
 from cfbeam.simulation.simulation import check_prelog
 
 Given = Mapping[tuple[str, str], nn.Module]  # a caller's modules, by slot and name
@@ -50,7 +50,7 @@ class Plan:
         file = self.networks.file
         setups = self._count("setups", options.setups, SETUPS, file.count if file else None)
         in_file = file.samples if file else None
-        if self.networks.channels_are_known:
+        if self.networks.blocks_are_alike:
             in_file = 1
         blocks = self._count("samples per setup", options.realizations, REALIZATIONS, in_file)
         if blocks > _MOST_BLOCKS:
@@ -84,7 +84,7 @@ class Plan:
         routes = Routes(self.trials)
         selections = [routes.select(curve.scheme, curve.choice, curve.channel, curve.link) for curve in listed]
         return Study(
-            points=[curves.point_of(point, options) for point in points],
+            points=self.points_of(options),
             curves=listed,
             setups=self.setups,
             varying=curves.varying_settings(options, listed),
@@ -96,6 +96,11 @@ class Plan:
             routes=[selection.route for selection in selections],
         )
 
+    def points_of(self, options: EvaluationOptions) -> list[Point]:
+        """The points that these options give on this run's files."""
+        scenarios = self.networks.points_of(options)
+        return [curves.point_of(*point, options) for point in zip(scenarios, conditions_of(options), strict=True)]
+
     def grown(self, before: EvaluationOptions) -> set[str]:
         """The options in which this run only adds to the one made with `before`."""
         free = {"reference"}
@@ -104,13 +109,15 @@ class Plan:
             free.add("schemes")
         if set(before.estimator) <= set(self.options.estimator):
             free.add("estimator")
+        if set(before.design or ("aware",)) <= set(self.options.design or ("aware",)):
+            free.add("design")
         if set(before.channel or self.networks.usual_channels()) <= set(self.networks.channels):
             free.add("channel")
         setups_before = min(before.setups or file.count, file.count) if file else before.setups or SETUPS
         if setups_before <= self.setups:
             free.add("setups")
         try:
-            points = {curves.point_of(point, before).identity for point in self.networks.points_of(before)}
+            points = {point.identity for point in self.points_of(before)}
         except InputError:  # they do not fit this run's files
             return free
         return free | {"sweep", *SIZES, *SWEPT} if points <= {point.identity for point in self.study.points} else free

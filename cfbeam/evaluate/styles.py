@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
+from cfbeam._commands.catalog.names import IMPAIRMENTS
 from cfbeam.evaluate.series import Series, distinct
 
 STYLE: dict[Any, Any] = {
@@ -92,6 +93,8 @@ _LONGEST_NAME = 35  # characters in a legend
 
 def axis_label(name: str) -> str:
     """The label for a swept size or parameter."""
+    if name in IMPAIRMENTS:
+        return IMPAIRMENTS[name].label
     if name in _AXES:
         return _AXES[name]
     return name.replace("_", " ").capitalize().replace(" db", " (dB)")

@@ -133,8 +133,12 @@ class Worker:
         pilots_for = pass_.needs.pilots_for or ()
         with assignment.running():
             setup = drop.setup(channel, *modules.rules(pass_.choice), *pilots_for).rounded()
-        chunk = self.most_blocks.get(pass_.curves[0].point)
-        simulation = modules.simulation(pass_.choice, drop.channel(channel), pass_.links, self.plan.blocks, chunk)
+        point = pass_.curves[0].point
+        chunk = self.most_blocks.get(point)
+        conditions = self.plan.networks.conditions[point]
+        simulation = modules.simulation(
+            pass_.choice, drop.channel(channel), pass_.links, self.plan.blocks, chunk, conditions
+        )
         schemes = [modules.get("schemes", name) for name in pass_.schemes]
         outcomes = simulation.compare(setup, schemes, drop.generators("draws"))
         return setup, dict(zip(pass_.schemes, outcomes, strict=True))

@@ -109,6 +109,7 @@ class Task:
         model_slot = ROLES[self.role]
         self.modules.written[model_slot, MODEL] = self.model
         self.modules.loaded[model_slot, MODEL] = slots.adapted(model_slot, self.options.model, self.model)
+        self.modules.impairments()
         for system in (self.system, *self.baselines.values()):
             for slot, name in (("schemes", system.scheme), *system.choice._asdict().items()):
                 if slot in slots.SLOTS:
@@ -144,7 +145,7 @@ class Task:
             module.to(device)
 
     def blocks(self, stream: str) -> int:
-        if self.networks.channels_are_known:
+        if self.networks.blocks_are_alike:
             return 1
         blocks = self.options.realizations if stream == "training" or self.role == "precoder" else _VALIDATION_BLOCKS
         file = self.networks.file
@@ -170,7 +171,9 @@ class Task:
             order = self.examples.shuffled(group.examples[row or 0], len(samples))
             channel.samples = samples[order[:blocks]]
         generators = drop.generators("draws", group.examples if row is None else group.examples[row])
-        simulation = modules.simulation(choice, channel, (link,), blocks)
+        simulation = modules.simulation(
+            choice, channel, (link,), blocks, conditions=self.networks.conditions[group.point]
+        )
         outcome = simulation(setup if soft else setup.rounded(), scheme, generators)
         return outcome.se[link], setup.served.any(-2)
 
@@ -179,7 +182,7 @@ class Task:
     ) -> Tensor:
         values = []
         for group in groups:
-            used = {("schemes", system.scheme), ("channel", group.channel), *system.choice._asdict().items()}
+            used = self.modules.used_by(system.scheme, group.channel, system.choice)
             alone = bool(used & self.one_by_one) or self.networks.has_samples
             rows = range(len(group.examples)) if alone else [None]
             try:

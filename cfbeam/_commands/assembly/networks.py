@@ -8,13 +8,14 @@ from typing import Any
 
 import torch
 
+from cfbeam._commands.assembly.impairments import Conditions
 from cfbeam._commands.assembly.modules import Modules
 from cfbeam._commands.assembly.notes import file_notes, position_notes, refuse_idle_parameters
 from cfbeam._commands.catalog.contents import content_hash
 from cfbeam._commands.catalog.fingerprint import source_fingerprint
 from cfbeam._commands.catalog.names import PAPER_CHANNELS, PATH_LOSSES, SHADOWINGS
 from cfbeam._commands.catalog.slots import scenario_part
-from cfbeam._commands.options.common import SIZES, Options
+from cfbeam._commands.options.common import CONDITIONS, SIZES, Options
 from cfbeam._numerics.random import streams
 from cfbeam.channels.base import Channel, own_path_loss
 from cfbeam.channels.snapshots import SnapshotChannel
@@ -49,11 +50,25 @@ def _given(options: Options, names: Iterable[str]) -> dict[str, Any]:
     return {name: getattr(options, name) for name in names if getattr(options, name)}
 
 
+def _combinations(options: Options) -> list[dict[str, Any]]:
+    """The numbers that are set or swept, for each point."""
+    swept = _given(options, SIZES) | options.sweep
+    count = math.prod(len(values) for values in swept.values())
+    if count > _MOST_POINTS:
+        raise InputError(f"the sweeps have {count:,} points in all, and the limit is {_MOST_POINTS:,}")
+    return [options.physics | dict(zip(swept, values, strict=True)) for values in itertools.product(*swept.values())]
+
+
+def conditions_of(options: Options) -> list[Conditions]:
+    return [{name: x for name, x in numbers.items() if name in CONDITIONS} for numbers in _combinations(options)]
+
+
 class Networks:
     """Every setup that the options describe.
 
     Attributes:
         points: a scenario for each combination of the swept values.
+        conditions: each point's values that are no part of its scenario.
         channels: the names of the channels to run.
         notes: what the user should know about how the input was completed.
         hashes: SHA-256 of each input file and of each part that the user wrote, by option.
@@ -86,6 +101,7 @@ class Networks:
             else:
                 self.parts[name] = scenario_part(name.replace("_", " "), _PARTS[name], text)
         self.points = self.points_of(options)
+        self.conditions = conditions_of(options)
         self.channels = self._channels()
         if self.file:
             for point in self.points:
@@ -112,14 +128,10 @@ class Networks:
         return SetupFile(options.setup_file, options.map, antennas, skip_invalid=bool(options.skip_invalid))
 
     def points_of(self, options: Options) -> list[Scenario]:
-        swept = _given(options, SIZES) | options.sweep
-        count = math.prod(len(values) for values in swept.values())
-        if count > _MOST_POINTS:
-            raise InputError(f"the sweeps have {count:,} points in all, and the limit is {_MOST_POINTS:,}")
         implied = {name: x[0] if name in SIZES else x for name, x in options.implied.items()}
         points = []
-        for values in itertools.product(*swept.values()):
-            given = options.physics | dict(zip(swept, values, strict=True))
+        for numbers in _combinations(options):
+            given = {name: x for name, x in numbers.items() if name not in CONDITIONS}
             points.append(
                 self._file_point(self.file, implied, given) if self.file else self._drawn_point(implied, given)
             )
@@ -169,7 +181,15 @@ class Networks:
         """Those that run if none is named."""
         if self.file and self.file.kind in _HELD_CHANNELS:
             return (_HELD_CHANNELS[self.file.kind],)
-        return tuple(name for name in PAPER_CHANNELS if self._suits(name))
+        usual = tuple(name for name in PAPER_CHANNELS if self._suits(name))
+        return tuple(name for name in usual if self._can_be_impaired(name)) or usual  # the run then says why none can
+
+    def _can_be_impaired(self, name: str) -> bool:
+        try:
+            self.modules.chain.true_channel(self.modules.get("channel", name))
+        except InputError:
+            return False
+        return True
 
     def _suits(self, name: str) -> bool:
         has_paths = (self.file or self.points[0]).line_of_sight
@@ -192,8 +212,13 @@ class Networks:
 
     @property
     def channels_are_known(self) -> bool:
-        """Whether a setup is one block, whose channels need no estimate."""
+        """Whether a setup holds its channels, which need no estimate."""
         return not self.has_samples and all(self.channel(name).is_known for name in self.channels)
+
+    @property
+    def blocks_are_alike(self) -> bool:
+        """Whether one block says all about a setup."""
+        return self.channels_are_known and not self.modules.chain.members
 
     def region(self, point: Scenario) -> Region | None:
         """Where a missing side is drawn, if that is not the scenario's square."""
