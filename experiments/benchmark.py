@@ -8,7 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import torch
-from sections import combiners, command, figures, paper, release, routes, solvers
+from sections import combiners, command, figures, impairments, paper, release, routes, solvers
 from sections.bench import Bench
 
 import cfbeam
@@ -23,6 +23,8 @@ SECTIONS: dict[str, Callable[[Bench], None]] = {
     "plain-memory": routes.plain_memory,
     "plain-time": routes.plain_time,
     "plain-bias": routes.plain_bias,
+    "impairments": impairments.cost,
+    "impairments-memory": impairments.memory,
     "sionna": combiners.sionna,
     "power": paper.power,
     "clusters": combiners.clusters,
