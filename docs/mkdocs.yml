@@ -34,6 +34,8 @@ nav:
       - Combining: docs/schemes.md
       - Precoding: docs/precoding.md
       - Power, pilots and clusters: docs/allocation.md
+  - Real networks:
+      - Impairments: docs/impairments.md
   - Using it:
       - The command: docs/command.md
       - Studies: docs/studies.md
