@@ -14,7 +14,7 @@ from cfbeam.train.options import TrainingOptions
 from cfbeam.train.task import Task, Trained
 
 _DESCRIPTION = """Train a combiner, a precoder, an estimator, or a policy for power, pilots or clusters on the SE.
-Each step draws a new batch of setups; give several sizes, sweeps or channels to draw among them.
+Each step draws a new batch of setups; give several sizes, sweeps, channels or clusterings to draw among them.
 
 examples:
   %(prog)s --config experiments/train_learned.yaml

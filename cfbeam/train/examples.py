@@ -1,4 +1,4 @@
-"""Which size, channel and setup each example of a stream is. It is the same in every process and after a restart."""
+"""Each example's size, channel, clustering and setup. They are the same in every process and after a restart."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -14,8 +14,15 @@ class Group(NamedTuple):
 
     point: int
     channel: str
+    clustering: str | None  # None if the options name none
     examples: list[int]
     setups: list[int]
+
+
+class _Kind(NamedTuple):
+    point: int
+    channel: str
+    clustering: str | None
 
 
 class _Pick(NamedTuple):
@@ -59,16 +66,19 @@ class Examples:
         """The order in which a training example takes a file's channel samples."""
         return self._pick("training", index).generator.permutation(samples)
 
-    def _point_and_channel(self, stream: str, index: int) -> tuple[int, str]:
+    def _kind(self, stream: str, index: int) -> _Kind:
+        """The point is drawn, and the pairs of channel and clustering take turns."""
         channels = self.networks.channels
-        return self._pick(stream, index).point, channels[index % len(channels)]
+        clusterings = self.networks.options.clustering or (None,)
+        lap, turn = divmod(index, len(channels))
+        return _Kind(self._pick(stream, index).point, channels[turn], clusterings[lap % len(clusterings)])
 
     def groups(self, stream: str, indices: Sequence[int], step: int | None = None) -> list[Group]:
-        """With a `step`, all examples have the size and channel that example `step` would have."""
-        shared = None if step is None else self._point_and_channel(stream, step)
-        groups: dict[tuple[int, str], Group] = {}
+        """With a `step`, all examples have the size, channel and clustering that example `step` would have."""
+        shared = None if step is None else self._kind(stream, step)
+        groups: dict[_Kind, Group] = {}
         for index in indices:
-            key = shared or self._point_and_channel(stream, index)
+            key = shared or self._kind(stream, index)
             group = groups.setdefault(key, Group(*key, examples=[], setups=[]))
             group.examples.append(index)
             group.setups.append(self._pick(stream, index).setup if self.networks.file else index)

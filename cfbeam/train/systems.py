@@ -40,6 +40,12 @@ class System(NamedTuple):
     scheme: str
     choice: Choice
 
+    def under(self, clustering: str | None) -> "System":
+        """The system with that clustering, or with its own for None."""
+        if clustering is None:
+            return self
+        return System(self.scheme, self.choice._replace(clustering=clustering))
+
 
 def completed(options: TrainingOptions, role: str, model: nn.Module) -> TrainingOptions:
     """The options with the defaults that depend on the model, or an `InputError` for those that do not suit it."""
@@ -55,7 +61,7 @@ def completed(options: TrainingOptions, role: str, model: nn.Module) -> Training
 
 def _check_settings(options: TrainingOptions, link: str) -> None:
     for name in CHOICES:
-        if len(getattr(options, name, ())) > 1:
+        if name != "clustering" and len(getattr(options, name, ())) > 1:  # the examples take the clusterings in turn
             raise InputError(f"training takes one value of {flag(name)}")
     if options.learning_rate <= 0:
         raise InputError(f"learning_rate must be positive, not {options.learning_rate}")

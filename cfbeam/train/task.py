@@ -114,6 +114,8 @@ class Task:
             for slot, name in (("schemes", system.scheme), *system.choice._asdict().items()):
                 if slot in slots.SLOTS:
                     self.modules.get(slot, name)
+        for name in self.options.clustering:
+            self.modules.get("clustering", name)
         for (_, name), module in self.modules.loaded.items():
             if name != MODEL and module is not None:
                 module.requires_grad_(False)
@@ -182,13 +184,14 @@ class Task:
     ) -> Tensor:
         values = []
         for group in groups:
-            used = self.modules.used_by(system.scheme, group.channel, system.choice)
+            clustered = system.under(group.clustering)
+            used = self.modules.used_by(system.scheme, group.channel, clustered.choice)
             alone = bool(used & self.one_by_one) or self.networks.has_samples
             rows = range(len(group.examples)) if alone else [None]
             try:
                 with collected_warnings() as warnings, deferred():
                     for row in rows:
-                        se, served = self._pass(system, stream, group, row, device)
+                        se, served = self._pass(clustered, stream, group, row, device)
                         values.append(objective(se, served).reshape(-1))
             except InputError as error:
                 others = " or one of its batch" if len(group.examples) > 1 else ""
