@@ -168,6 +168,8 @@ def _scalars(plan: Plan) -> dict[str, Any]:
     prelog = plan.options.prelog
     if prelog is None and file:
         prelog = file.prelog
+    if prelog is None:
+        prelog = point.fixed_prelog
     if prelog is not None:
         scalars["prelog"] = prelog
     return scalars

@@ -75,7 +75,7 @@ class Channel(nn.Module):
         if scenario.line_of_sight and not self.line_of_sight:
             changes["line_of_sight"] = False
         path_loss = own_path_loss(self)
-        if path_loss is not None:
+        if path_loss is not None and scenario.geometry:
             changes["path_loss"] = path_loss
         return replace(scenario, **changes) if changes else scenario
 

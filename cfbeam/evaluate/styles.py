@@ -72,6 +72,7 @@ _AXES = {
     "tau_c": "Coherence block (symbols)",
     "ue_power": "UE power (W)",
     "ap_power": "AP power limit (W)",
+    "snr": "SNR (dB)",
     "area": "Side of the square (m)",
     "height": "AP height above the UEs (m)",
     "bandwidth": "Bandwidth (Hz)",

@@ -11,7 +11,7 @@ from cfbeam.io.variables import Variables
 FORMAT = 2
 MARKER = "cfbeam_labels_format"
 # A file names its scenario by its place here, so new ones go at the end.
-SCENARIO_NUMBERS = ("paper", "urban-los", "urban-micro", "three-slope")
+SCENARIO_NUMBERS = ("paper", "urban-los", "urban-micro", "three-slope", "iid")
 # The settings that the SE depends on. A file names a value by its place here too, so it can name no code to import.
 SETTING_NUMBERS = {
     "channel": ("rician-fixed", "rician-random", "rayleigh"),

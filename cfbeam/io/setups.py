@@ -189,11 +189,11 @@ class SetupFile:
             if array.ndim > 1 and quantity != "h":
                 given[quantity] = self._tensor(quantity, index)
         pilots = given.get("pilots", torch.zeros(scenario.ues, dtype=torch.long))
-        power = given.get("power", torch.tensor(scenario.ue_power, dtype=torch.float64).expand(scenario.ues))
+        power = given.get("power", torch.tensor(scenario.ue_limit, dtype=torch.float64).expand(scenario.ues))
         others: dict[str, Any] = {
             "tau_p": scenario.pilots,
             "tau_c": scenario.tau_c,
-            "fixed_prelog": self.prelog,
+            "fixed_prelog": scenario.fixed_prelog if self.prelog is None else self.prelog,
             "pilot_power": given.get("pilot_power"),
             "serving": given.get("serving"),
             "ap_positions": given.get("ap_positions"),

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, fields, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -18,13 +19,24 @@ from cfbeam.network.covariance import Uncorrelated
 from cfbeam.network.layout import UE_HEIGHT, Layout, LayoutDraws, LayoutRecipe, Paths
 from cfbeam.network.pilots import PILOT_ASSIGNMENTS
 from cfbeam.network.placement import Region, given_or, grid, in_square, region_around
-from cfbeam.network.presets import SCENARIOS
-from cfbeam.network.propagation import Geometry, LogDistance, PathLoss, PlanarShadowing, Shadowing, checked_output
+from cfbeam.network.presets import GEOMETRIC, SCENARIOS
+from cfbeam.network.propagation import (
+    Geometry,
+    LogDistance,
+    PathLoss,
+    PlanarShadowing,
+    Shadowing,
+    UncorrelatedShadowing,
+    checked_output,
+)
 from cfbeam.network.scattering import array_response, local_scattering
 from cfbeam.network.setup import AP_POWER_PER_UE, Setup
 from cfbeam.network.validation import check_pilot_length
 
 __all__ = ["SCENARIOS", "UE_HEIGHT", "Layout", "Scenario"]
+
+_USUAL_SNR = 10.0  # dB
+_MOST_SNR = 150.0  # dB; beyond it, products of powers leave the range of single precision
 
 
 def _parameter(default: Any, meaning: str) -> Any:
@@ -45,14 +57,17 @@ class Scenario:
     for the Rician factor κ, the elevation θ and Gaussian angles δ and ε. The defaults are `urban-los`, with the
     parameters of Wang et al. (arXiv 2602.03590). All attributes are given by keyword.
 
+    `Scenario.iid` has no geometry: every link has R = I, and the noise power and the pre-log factor are 1.
+
     Attributes:
         aps: the number M of APs.
         ues: the number K of UEs.
         antennas: the number N of antennas in each AP's half-wavelength line array.
         pilots: the number τ_p of pilots.
         tau_c: the symbols in a coherence block.
-        ue_power: the uplink power in watts, as one number or K of them.
-        ap_power: the downlink limit in watts, as one number or M of them; K × 0.2 if None.
+        ue_power: the uplink power in watts, as one number or K of them. Without geometry, None stands for `snr`.
+        ap_power: the downlink limit in watts, as one number or M of them; if None, K × 0.2 or what `snr` gives.
+        snr: each AP's limit over the noise in dB, in place of `ap_power`; 10 if None. Only without geometry.
         area: the side of the square in metres.
         wrap_around: whether distances between APs and UEs wrap around the square.
         height: of the APs above the UEs, in metres.
@@ -82,6 +97,7 @@ class Scenario:
         shadowing: a function from a `Geometry` and N(0, 1) draws `[..., M, K]` to shadowing of variance 1.
         pilot_assignment: `book`, `random` or `greedy`.
         gains_only: whether the commands default to closed forms, and to equal weights for MR.
+        geometry: whether positions and propagation decide the gains. It is false in `Scenario.iid` alone.
 
     Examples:
         >>> import cfbeam, torch
@@ -95,10 +111,11 @@ class Scenario:
     antennas: int = 4
     pilots: int = 1
     tau_c: int = _parameter(200, "symbols per coherence block")
-    ue_power: float | tuple[float, ...] = _parameter(0.2, "uplink power in watts: one value, or one per UE")
+    ue_power: float | tuple[float, ...] | None = _parameter(0.2, "uplink power in watts: one value, or one per UE")
     ap_power: float | tuple[float, ...] | None = _parameter(
         None, "downlink limit in watts: one value, or one per AP (paper: K x 0.2)"
     )
+    snr: float | None = _parameter(None, "for --scenario iid: each AP's limit over the noise in dB (default: 10)")
     area: float = _parameter(1000.0, "side of the square in metres")
     wrap_around: bool = _parameter(True, "wrap AP-UE distances around the square")
     height: float = _parameter(11.0, "height of the APs above the UEs in metres")
@@ -128,11 +145,18 @@ class Scenario:
     shadowing: Shadowing | None = None
     pilot_assignment: str = "book"
     gains_only: bool = False
+    geometry: bool = True
 
     def __post_init__(self) -> None:
         self._check_sizes()
         self._check_ranges()
-        self._checked_powers("ue_power", self.ues, "UEs")
+        self._check_snr()
+        if not self.geometry:
+            self._refuse_geometric_attributes()
+        if self.ue_power is not None:
+            self._checked_powers("ue_power", self.ues, "UEs")
+        elif self.geometry:
+            raise InputError("ue_power must be given in watts, not None")
         if self.ap_power is not None:
             limits = self._checked_powers("ap_power", self.aps, "APs")
             if (limits == 0).any():
@@ -160,6 +184,21 @@ class Scenario:
             if values[name] < 0:
                 raise InputError(f"{name} must not be negative, but is {values[name]}")
 
+    def _check_snr(self) -> None:
+        if self.snr is None:
+            return
+        if self.geometry:
+            raise InputError("snr is for the scenario iid. Here the links differ in their gains, so set ap_power")
+        if self.ap_power is not None:
+            raise InputError("snr and ap_power both set the APs' limit; give one of the two")
+        if not isinstance(self.snr, Real) or not abs(self.snr) <= _MOST_SNR:
+            raise InputError(f"snr must be one number from {-_MOST_SNR:g} to {_MOST_SNR:g} dB, not {self.snr!r}")
+
+    def _refuse_geometric_attributes(self) -> None:
+        for name in GEOMETRIC:
+            if getattr(self, name) != SCENARIOS["iid"].get(name, getattr(Scenario, name)):
+                raise InputError(f"{name} has no effect with i.i.d. channels")
+
     def _checked_powers(self, name: str, count: int, owners: str) -> NDArray[Any]:
         given = getattr(self, name)
         power = np.ravel(given.numpy(force=True) if isinstance(given, Tensor) else given)
@@ -174,7 +213,7 @@ class Scenario:
 
     @classmethod
     def named(cls, name: str, **overrides: Any) -> "Scenario":
-        """`paper`, `urban-los`, `urban-micro` or `three-slope`, with any attribute overridden."""
+        """`paper`, `urban-los`, `urban-micro`, `three-slope` or `iid`, with any attribute overridden."""
         check_choice("scenario", name, SCENARIOS)
         known = [parameter.name for parameter in fields(cls)]
         for key in overrides:
@@ -201,10 +240,41 @@ class Scenario:
         """The model of Ngo et al. 2017: single antennas, uncorrelated Rayleigh fading and greedy pilots."""
         return cls.named("three-slope", **overrides)
 
+    @classmethod
+    def iid(cls, **overrides: Any) -> "Scenario":
+        """The textbook's set-up: CN(0, 1) channels under a noise power of 1, with a pre-log factor of 1.
+
+        It has one AP with four antennas and four UEs, at an `snr` of 10 dB. The commands take its channels as known.
+
+        Examples:
+            >>> import cfbeam
+            >>> setup = cfbeam.Scenario.iid(ues=2, snr=20).sample()
+            >>> setup.gain.tolist(), setup.noise_power, setup.ap_power, setup.prelog
+            ([[1.0, 1.0]], 1.0, 100.0, 1.0)
+        """
+        return cls.named("iid", **overrides)
+
     @property
     def noise_power(self) -> float:
         """σ² in watts."""
+        if not self.geometry:
+            return 1.0
         return self.bandwidth * 10 ** ((self.noise_density_dbm - 30 + self.noise_figure_db) / 10)
+
+    @property
+    def fixed_prelog(self) -> float | None:
+        """The setups' pre-log factor; None for 1 − τ_p/τ_c."""
+        return None if self.geometry else 1.0
+
+    @property
+    def usual_estimator(self) -> str:
+        """The estimator that the commands default to."""
+        return "mmse" if self.geometry else "perfect"
+
+    @property
+    def ue_limit(self) -> float | tuple[float, ...]:
+        """The UEs' uplink power in watts: `ue_power`, or else what `snr` gives."""
+        return self._power_at_snr if self.ue_power is None else self.ue_power
 
     @property
     def arrays(self) -> tuple[int, int]:
@@ -258,8 +328,10 @@ class Scenario:
                 and nothing wraps around, their bounding box.
 
         Returns:
-            The layout, for `build`.
+            The layout, for `build`. Without geometry, `build` reads only its shape.
         """
+        if not self.geometry and (ap_positions is not None or ue_positions is not None):
+            raise InputError("ap_positions and ue_positions have no effect with i.i.d. channels")
         draws = self._recipe(pilot_seed=False).draw(generator, setups)
         return self._place(draws, ap_positions, ue_positions, region)
 
@@ -287,11 +359,22 @@ class Scenario:
 
     def unassigned(self, layout: Layout, *, rayleigh: bool = False) -> Setup:
         """`build` before pilots and clusters are chosen: all UEs have pilot 0, and all APs serve them."""
+        if not self.geometry:
+            identity = Uncorrelated(torch.ones_like(layout.shadowing_db, dtype=torch.float64), self.antennas)
+            return self._setup(identity, identity.no_los())
         paths = Paths.of(layout, self._period, self.height)
         rician = self.line_of_sight and not rayleigh
         gain = self._gain(paths.distance, layout.shadowing_db, rician)
         R, los = self._fading(paths, gain, rician)
-        power = torch.as_tensor(self.ue_power, dtype=gain.dtype, device=gain.device).expand(gain.shape[-1])
+        return self._setup(
+            R,
+            los,
+            ap_positions=layout.ap_positions.detach().double()[..., :2],
+            ue_positions=layout.ue_positions.detach().double()[..., :2],
+        )
+
+    def _setup(self, R: Any, los: Tensor, **positions: Any) -> Setup:
+        power = torch.as_tensor(self.ue_limit, dtype=torch.float64, device=los.device).expand(los.shape[-2])
         return Setup(
             R=R,
             los=los,
@@ -300,13 +383,15 @@ class Scenario:
             noise_power=self.noise_power,
             tau_p=self.pilots,
             tau_c=self.tau_c,
-            ap_power=self.ap_limit(gain.device),
-            ap_positions=layout.ap_positions.detach().double()[..., :2],
-            ue_positions=layout.ue_positions.detach().double()[..., :2],
+            ap_power=self.ap_limit(los.device),
+            fixed_prelog=self.fixed_prelog,
+            **positions,
         )
 
     def ap_limit(self, device: torch.device) -> float | Tensor | None:
         """A setup's `ap_power`. Cells share the power of the APs that they replace."""
+        if not self.geometry and self.ap_power is None:
+            return self._power_at_snr
         if self.cells:
             each = AP_POWER_PER_UE * self.ues if self.ap_power is None else np.mean(self.ap_power)
             return float(each) * self.aps / self.cells
@@ -319,11 +404,18 @@ class Scenario:
         return replace(self, **changes)
 
     @property
+    def _power_at_snr(self) -> float:
+        snr = _USUAL_SNR if self.snr is None else float(self.snr)
+        return self.noise_power * 10 ** (snr / 10)
+
+    @property
     def _period(self) -> float | None:
         return self.area if self.wrap_around else None
 
     @property
     def _shadowing_model(self) -> Shadowing:
+        if not self.geometry:
+            return UncorrelatedShadowing()  # it is never read, and this is the cheapest
         return self.shadowing or PlanarShadowing(self.shared_shadowing, self.elementwise_shadowing)
 
     def _recipe(self, pilot_seed: bool) -> LayoutRecipe:

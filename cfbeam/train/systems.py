@@ -80,7 +80,7 @@ def _check_role(options: TrainingOptions, role: str, link: str) -> None:
     if options.combiner and slot == "schemes":
         raise InputError(f"--combiner is for power models, and {options.model} is a {role} itself")
     replaced = "downlink_power" if role == "precoder" else slot
-    if getattr(options, replaced, None) != getattr(TrainingOptions, replaced, None):
+    if getattr(options, replaced, None) != getattr(TrainingOptions.create(scenario=options.scenario), replaced, None):
         raise InputError(f"{options.model} replaces {flag(replaced)}, so leave that out")
 
 

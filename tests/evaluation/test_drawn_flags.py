@@ -36,6 +36,7 @@ SMALL_VALUES = {
     "tau_c": [4, 20, 200],
     "ue_power": [0, 1e-9, 0.1, 10],
     "ap_power": [1e-9, 1, 10],
+    "snr": [-20, 0, 40],
     "link_share": [0.1, 0.5, 1],
 }
 

@@ -191,3 +191,20 @@ def test_a_step_is_one_pass():
     with warnings.catch_warnings(action="ignore"):
         task.loss(0, 1, torch.device("cpu"))
     assert batches == [6]
+
+
+def test_every_channel_is_trained_under_every_clustering(monkeypatch):
+    lists = {"channel": ["rayleigh", "rician-fixed"], "clustering": ["all", "strongest(n=2)"]}
+    task = Task(TrainingOptions.create(model="own_models:Tilted", baselines="mr", **lists, **SMALL), None)
+    seen = set()
+    make = Drop.setup
+
+    def recording(drop, channel, *rules):
+        setup = make(drop, channel, *rules)
+        seen.add((channel, int(setup.served.sum(-2).max())))
+        return setup
+
+    monkeypatch.setattr(Drop, "setup", recording)
+    for step in range(4):
+        task.loss(step, step, torch.device("cpu"))
+    assert seen == {(channel, aps) for channel in lists["channel"] for aps in (2, SMALL["aps"])}

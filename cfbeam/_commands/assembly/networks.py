@@ -10,7 +10,12 @@ import torch
 
 from cfbeam._commands.assembly.impairments import Conditions
 from cfbeam._commands.assembly.modules import Modules
-from cfbeam._commands.assembly.notes import file_notes, position_notes, refuse_idle_parameters
+from cfbeam._commands.assembly.notes import (
+    file_notes,
+    position_notes,
+    refuse_flags_of_other_scenarios,
+    refuse_idle_parameters,
+)
 from cfbeam._commands.catalog.contents import content_hash
 from cfbeam._commands.catalog.fingerprint import source_fingerprint
 from cfbeam._commands.catalog.names import PAPER_CHANNELS, PATH_LOSSES, SHADOWINGS
@@ -86,6 +91,7 @@ class Networks:
             raise InputError(
                 "--setup-file holds the gains, so give no position files, --path-loss or --shadowing with it"
             )
+        refuse_flags_of_other_scenarios(options)
         self.file = self._read_file()
         area = (options.implied | options.physics).get("area", 0.0)
         self.site = load_site(options.ap_positions, options.ue_positions, area=area)
@@ -155,6 +161,8 @@ class Networks:
         free = {name for name, quantity in _FILLS.items() if quantity not in file.arrays} | (SIZES - file.fixed.keys())
         if file.noise_power is None:
             free |= {"noise_figure_db", "noise_density_dbm"}
+        if file.noise_power in (None, 1) and "ap_power" in free:
+            free.add("snr")
         for name, value in given.items():
             if name not in free and value != file.fixed.get(name):
                 has = f", which have {name} = {file.fixed[name]}" if name in file.fixed else ""
@@ -201,6 +209,8 @@ class Networks:
             if own_path_loss(self.channel(name)) is not None:
                 if self.file:
                     notes.append(f"{self.file.path.name} holds the gains, so the path loss of {name} is not used")
+                elif not self.points[0].geometry:
+                    notes.append(f"all gains are 1 in this scenario, so the path loss of {name} is not used")
                 elif self.options.path_loss:
                     notes.append(f"{name} has its own path loss, so --path-loss does not apply to it")
         return notes

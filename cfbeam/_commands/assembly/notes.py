@@ -1,7 +1,9 @@
 """What a user is told about how their input was completed, and the parameters that could have no effect on it."""
 
 import numpy as np
+import torch
 
+from cfbeam._commands.catalog.slots import flag
 from cfbeam._commands.options.common import SIZES, Options
 from cfbeam.errors import InputError
 from cfbeam.io.formats.tree import Values
@@ -10,12 +12,30 @@ from cfbeam.io.levels import link_gains
 from cfbeam.io.setups import SetupFile
 from cfbeam.io.site import Site
 from cfbeam.network.placement import Region
+from cfbeam.network.presets import GEOMETRIC
 from cfbeam.network.propagation import UncorrelatedShadowing
 from cfbeam.network.scenario import UE_HEIGHT, Scenario
+
+_GEOMETRIC_PARTS = ("path_loss", "shadowing", "ap_positions", "ue_positions")
 
 
 def _chosen(options: Options) -> set[str]:
     return {*options.physics, *options.sweep, *(name for name in SIZES if getattr(options, name))}
+
+
+def refuse_flags_of_other_scenarios(options: Options) -> None:
+    """Geometry has no meaning for i.i.d. channels, and one SNR has none for any others."""
+    parts = {name for name in _GEOMETRIC_PARTS if getattr(options, name)}
+    chosen = _chosen(options) | parts
+    if Scenario.named(options.scenario).geometry:
+        if "snr" in chosen:
+            raise InputError(f"--snr is for --scenario iid. Under {options.scenario}, set --ap-power or --ue-power")
+        return
+    if {"snr", "ap_power"} <= chosen:
+        raise InputError("--snr and --ap-power both set the APs' limit; give one of the two")
+    for name in (*GEOMETRIC, *_GEOMETRIC_PARTS):
+        if name in chosen:
+            raise InputError(f"{flag(name)} has no effect with --scenario {options.scenario}, where all gains are 1")
 
 
 def refuse_idle_parameters(point: Scenario, options: Options) -> None:
@@ -35,7 +55,7 @@ def refuse_idle_parameters(point: Scenario, options: Options) -> None:
     chosen_in_vain = idle.keys() & _chosen(options)
     if chosen_in_vain:
         name = min(chosen_in_vain)
-        raise InputError(f"--{name.replace('_', '-')} has no effect with {idle[name]}")
+        raise InputError(f"{flag(name)} has no effect with {idle[name]}")
 
 
 def position_notes(site: Site, point: Scenario, region: Region | None) -> list[str]:
@@ -102,6 +122,8 @@ def _labels_notes(origin: Origin, options: Options) -> list[str]:
 def _supplied_note(file: SetupFile, point: Scenario, options: Options) -> list[str]:
     """What the scenario adds to a file without the user's having chosen it."""
     chosen = _chosen(options) | options.implied.keys() | file.fixed.keys()
+    if "snr" in chosen:
+        chosen |= {"ap_power", "ue_power"}
     estimated = file.kind != "snapshots"
     downlink = "downlink" in (getattr(options, "link", None) or ())
     assigns = "pilots" not in file.arrays and estimated
@@ -118,11 +140,12 @@ def _supplied_note(file: SetupFile, point: Scenario, options: Options) -> list[s
         supplied.append(f"tau_c = {point.tau_c}")
     if "ue_power" not in chosen and "power" not in file.arrays:
         purpose = "" if estimated else " for combiners"
-        supplied.append(f"{point.ue_power} W per UE{purpose}")
+        supplied.append(f"{point.ue_limit} W per UE{purpose}")
     if file.noise_power is None:
         supplied.append(f"a noise power of {point.noise_power:.3g} W")
     if downlink and "ap_power" not in chosen and "ap_power" not in file.arrays:
-        supplied.append(f"a downlink limit of {point.ap_power or 'K x 0.2'} W per AP")
+        limit = point.ap_power or point.ap_limit(torch.device("cpu")) or "K x 0.2"
+        supplied.append(f"a downlink limit of {limit} W per AP")
     if not supplied:
         return []
     return [f"the scenario {options.scenario} supplies what {file.path.name} lacks: {', '.join(supplied)}"]

@@ -12,13 +12,13 @@ from tqdm import tqdm
 
 import cfbeam
 from cfbeam._commands.options.common import Option, Options
-from cfbeam._commands.options.values import path, real, switch, watts
+from cfbeam._commands.options.values import decibels, path, real, switch, watts
 from cfbeam._numerics.memory import is_out_of_memory
 from cfbeam.errors import InputError, unknown
 
 Kind = TypeVar("Kind", bound=Options)
 _GROUPS = ("network", "processing", "run", "your data", "physics", "impairments")
-_PLACEHOLDERS: dict[Any, str] = {path: "PATH", real: "NUMBER", watts: "POWER", switch: "[true|false]"}
+_PLACEHOLDERS: dict[Any, str] = {path: "PATH", real: "NUMBER", decibels: "DB", watts: "POWER", switch: "[true|false]"}
 _HOW_TO_RESUME = "What was saved is kept; repeat the command with the run's folder as --out to carry on."
 
 # Exit statuses.

@@ -23,6 +23,7 @@ from cfbeam._commands.options.values import (
     Reader,
     as_texts,
     as_typed,
+    decibels,
     module_name,
     one_of,
     path,
@@ -90,6 +91,8 @@ def slot(name: str, default: tuple[str, ...], group: str, remark: str = "") -> A
 def _parameter(name: str, default: Any, meaning: str) -> Option:
     if name.endswith("_power"):
         return Option((), watts, "physics", f"{meaning}; mW and dBm work too")
+    if name == "snr":
+        return Option(None, decibels, "physics", meaning)
     return Option(None, {bool: switch, int: whole(int(default > 0))}.get(type(default), real), "physics", meaning)
 
 
@@ -141,7 +144,7 @@ class Options:
         "pilot_assignment", (), "network", " (default: the file's or the scenario's)"
     )
     clustering: tuple[str, ...] = slot("clustering", (), "network", "; as in 'strongest(n=4)' or 'share(0.95)'")
-    estimator: tuple[str, ...] = slot("estimator", ("mmse",), "processing")
+    estimator: tuple[str, ...] = slot("estimator", ("mmse",), "processing", "; perfect under iid unless given")
     decoding: tuple[str, ...] = option(
         (),
         one_of(DECODINGS),
@@ -165,7 +168,7 @@ class Options:
         None, switch, "processing", "score everything on the plain route, which calls every module's forward"
     )
     prelog: float | None = option(
-        None, real, "processing", "the pre-log factor (default: 1 - tau_p/tau_c; 1 for snapshots)"
+        None, real, "processing", "the pre-log factor (default: 1 - tau_p/tau_c; 1 for snapshots and iid)"
     )
     impairment: tuple[str, ...] = option(
         (),
@@ -223,7 +226,9 @@ class Options:
         if "setup_file" in values:
             values |= _as_labelled(values, cls.declared())
         physics = {name: values.pop(name) for name in _NUMBERS if name in values}
-        if not SCENARIOS[values.get("scenario", cls.scenario)].get("gains_only"):  # there it depends on the scheme
+        preset = Scenario.named(values.get("scenario", cls.scenario))
+        values.setdefault("estimator", (preset.usual_estimator,))
+        if not preset.gains_only:  # there it depends on the scheme
             values.setdefault("decoding", ("lsfd",))
         return cls(**values, sweep=sweep, physics=physics)
 

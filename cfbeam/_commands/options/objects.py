@@ -103,8 +103,9 @@ class OwnScenario(NamedTuple):
     @staticmethod
     def of(scenario: Scenario, flags: set[str]) -> "OwnScenario":
         """`flags` names the attributes that have a flag."""
-        # The commands' defaults follow `gains_only`, so the named scenario has to agree in it.
-        presets = [name for name in SCENARIOS if Scenario.named(name).gains_only == bool(scenario.gains_only)]
+        # The commands' defaults follow `geometry` and `gains_only`, so the named scenario has to agree in them.
+        presets = [name for name in SCENARIOS if Scenario.named(name).geometry == bool(scenario.geometry)]
+        presets = [name for name in presets if Scenario.named(name).gains_only == bool(scenario.gains_only)] or presets
         candidates = [_against(scenario, preset, flags) for preset in presets]
         return min(candidates, key=lambda own: (len(own.unflagged), len(own.flagged)))
 

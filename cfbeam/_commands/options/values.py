@@ -27,6 +27,7 @@ _WHOLE_NUMBER = re.compile(
 )
 _SEVERAL_NUMBERS = re.compile(r"\d+([, ]+\d+)+")
 _AMBIGUOUS_COMMA = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_TWO_LEVELS = re.compile(r"[+-]?\d+,(-\d+|\d\d)")
 _POWER = re.compile(r"(?P<number>.*?\d\.?)\s*(?P<unit>w|mw|dbm|dbw)?", re.IGNORECASE)
 
 
@@ -100,6 +101,13 @@ def real(name: str, text: str) -> float:
     if not math.isfinite(value):
         raise InputError(f"{name} must be a finite number without a unit, not {text!r}")
     return value
+
+
+def decibels(name: str, text: str) -> float:
+    """A finite number, which may end in dB."""
+    if _TWO_LEVELS.fullmatch(text) or text.count(",") > 1:
+        raise InputError(f"{name} takes one value, with a point for decimals; for several, use --sweep {name}={text}")
+    return real(name, re.sub(r"(?<=\d)\s*db$", "", text, flags=re.IGNORECASE))
 
 
 def watts(name: str, text: str) -> float:
