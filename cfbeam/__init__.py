@@ -63,6 +63,7 @@ from cfbeam.power.shares import UplinkShares
 from cfbeam.power.uplink import FractionalPower, MaxMinPower, SumSEPower, UplinkPower
 from cfbeam.precoding.base import Precoder, as_precoder
 from cfbeam.precoding.baselines import MRT, OLP, RZF, WMMSE, ZF
+from cfbeam.precoding.classic import ClassicWMMSE
 from cfbeam.simulation.bounds import DownlinkSE, InstantaneousSE, UplinkSE
 from cfbeam.simulation.outcome import Outcome
 from cfbeam.simulation.simulation import Simulation
@@ -87,6 +88,7 @@ __all__ = [
     "CentralizedOBE",
     "Channel",
     "Channels",
+    "ClassicWMMSE",
     "Clustering",
     "Combiner",
     "CorrelatedShadowing",

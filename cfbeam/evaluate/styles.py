@@ -54,6 +54,7 @@ _SCHEMES = {
     "rzf": _Look("RZF", "#009988", ">", "-."),
     "olp": _Look("OLP", "#004488", "D", "-"),
     "wmmse": _Look("WMMSE", "#997700", "p", "-"),
+    "classic-wmmse": _Look("Classic WMMSE", "#882255", "v", "--"),
     "learned-olp": _Look("Learned OLP", "#EE3377", "*", ":"),
     "learned-wmmse": _Look("Learned WMMSE", "#EE7733", "x", ":"),
 }

@@ -2,9 +2,10 @@
 
 Channels and vectors are complex `[..., M, K, N]`, and `...` is any batch. Other arguments broadcast against it from
 the right. Everything is differentiable and works under `torch.vmap` and `torch.compile(fullgraph=True)`. Values
-cannot be checked there, and `olp` and `wmmse` cannot stop early, so give them few `iterations`.
+cannot be checked there, and the iterative precoders cannot stop early, so give them few `iterations`.
 """
 
+from cfbeam.functional.classic import classic_wmmse
 from cfbeam.functional.combiners import c_mmse, gsli_mmse, l_mmse, lp_mmse, mr, p_mmse
 from cfbeam.functional.efficiency import (
     ap_power,
@@ -21,6 +22,7 @@ __all__ = [
     "Certified",
     "ap_power",
     "c_mmse",
+    "classic_wmmse",
     "downlink_rate",
     "downlink_sinr",
     "downlink_uatf_sinr",

@@ -48,6 +48,13 @@ def real(name: str, given: Real, like: Tensor, positive: bool = False) -> Tensor
     return values
 
 
+def ue_weights(weights: Tensor, like: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """The UEs' `weights`, checked, expanded to `shape`, which is `[..., K]`, and flattened to `[S, K]`."""
+    weights = broadcast("weights", real("weights", weights, like), shape, "..., K").reshape(-1, shape[-1])
+    require(weights.sum(-1) > 0, "weights must not all be 0")
+    return weights
+
+
 def mask(serving: Tensor, shape: tuple[int, ...]) -> Tensor:
     """`serving` expanded to `shape`, which is `[..., M, K]`."""
     if serving.dtype != torch.bool:

@@ -20,7 +20,7 @@ from cfbeam._numerics.linalg import abs2, safe_rsqrt
 from cfbeam._numerics.precision import full_precision
 from cfbeam._numerics.streams import streams_by_ue
 from cfbeam.errors import AccuracyWarning, InputError, check_choice, check_count
-from cfbeam.functional.arguments import Real, broadcast, check_vectors, covariances, mask, real
+from cfbeam.functional.arguments import Real, broadcast, check_vectors, covariances, mask, real, ue_weights
 from cfbeam.functional.efficiency import split_gains
 from cfbeam.functional.streams import check_single_antennas, check_streams
 
@@ -268,9 +268,7 @@ def wmmse(
     check_single_antennas("wmmse", h, streams)
     inputs = Scaled(h, ap_power, noise_power, error_cov, serving, streams)
     if weights is not None:
-        K = inputs.channels.shape[2]
-        weights = broadcast("weights", real("weights", weights, h), (*inputs.batch, K), "..., K").reshape(-1, K)
-        require(weights.sum(-1) > 0, "weights must not all be 0")
+        weights = ue_weights(weights, h, (*inputs.batch, inputs.channels.shape[2]))
     return inputs.restore(sum_rate.block_sum_rate(inputs.problem, weights, iterations))
 
 

@@ -19,6 +19,7 @@ UNUSUAL = {
     "Ageing": (torch.tensor(0.8),),
     "LoSPhaseSpread": (20,),
     "Quantization": (3,),
+    "ClassicWMMSE": (3, [1.0, 2.0]),
     "DownlinkSE": ("sqrt",),
     "FixedAlphaMMSE": (0.7,),
     "FractionalPower": (0.25,),

@@ -31,6 +31,7 @@ from cfbeam.power.downlink import SPLITS, DualityPower, PowerSplit
 from cfbeam.power.downlink_search import MaxMinDownlink, SumSEDownlink
 from cfbeam.power.uplink import FractionalPower, MaxMinPower, SumSEPower
 from cfbeam.precoding.baselines import MRT, OLP, RZF, WMMSE, ZF
+from cfbeam.precoding.classic import ClassicWMMSE
 
 
 class ImpairmentFlag(NamedTuple):
@@ -97,6 +98,7 @@ PRECODERS: dict[str, Callable[[], nn.Module]] = {
     "rzf": RZF,
     "olp": OLP,
     "wmmse": WMMSE,
+    "classic-wmmse": ClassicWMMSE,
     "learned-olp": partial(load_model, "learned-olp"),
     "learned-wmmse": partial(load_model, "learned-wmmse"),
 }

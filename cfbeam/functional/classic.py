@@ -1,0 +1,61 @@
+"""The textbook's WMMSE, which papers on deep unfolding take as their baseline."""
+
+from torch import Tensor
+
+from cfbeam._numerics.duality import classic
+from cfbeam._numerics.precision import full_precision
+from cfbeam.errors import check_count
+from cfbeam.functional.arguments import Real, ue_weights
+from cfbeam.functional.precoders import Scaled
+from cfbeam.functional.streams import check_single_antennas
+
+
+@full_precision
+def classic_wmmse(
+    h: Tensor,
+    ap_power: Real = 1.0,
+    noise_power: Real = 1.0,
+    *,
+    error_cov: Tensor | None = None,
+    serving: Tensor | None = None,
+    streams: int | None = None,
+    weights: Tensor | None = None,
+    iterations: int = classic.ITERATIONS,
+) -> Tensor:
+    """The iteration of Shi, Razaviyayn, Luo and He (2011), round by round, from G ∝ H with the busiest AP at its limit.
+
+    A round takes each UE's MMSE receiver u_k and weight w_k = 1 + SINR_k under the present G, and then
+
+        G = (Q + Σ_k α_k w_k |u_k|² (h_k h_kᴴ + C_k))⁻¹ H diag(α w u),        Q = diag(q_m I_N).
+
+    The multipliers q are solved for together: each puts its AP at its limit, or is 0. With `serving`, each UE's column
+    comes from the same equation over its own APs. `wmmse` has the same goal, and gets further in less time.
+
+    Args:
+        h: the channels of UEs with one antenna, complex, `[..., M, K, N]`.
+        ap_power: each AP's limit P_m, as one number or `[..., M]`.
+        noise_power: σ² in the unit of `ap_power`, as one number or `[...]`.
+        error_cov: the covariances C of the errors if `h` are estimates, `[..., M, K, N, N]`; 0 if None.
+        serving: which AP serves which UE, bool, `[..., M, K]`; all if None.
+        streams: taken so that all precoders can be called alike. UEs with several antennas are refused.
+        weights: the UEs' weights α, `[..., K]`; 1 if None.
+        iterations: the number of rounds. All of them are played.
+
+    Returns:
+        The precoders G, with the shape and dtype of `h` and ‖G_m‖²_F ≤ P_m. They are 0 where `serving` is false.
+
+    Examples:
+        >>> import torch
+        >>> from cfbeam import functional as F
+        >>> h = torch.randn(10, 1, 4, 4, dtype=torch.complex128)  # [blocks, M, K, N]
+        >>> G = F.classic_wmmse(h, ap_power=10.0, iterations=3)
+        >>> round(F.ap_power(G).max().item(), 4)
+        10.0
+    """
+    check_count("iterations", iterations)
+    check_single_antennas("classic-wmmse", h, streams)
+    inputs = Scaled(h, ap_power, noise_power, error_cov, serving, streams)
+    if weights is not None:
+        weights = ue_weights(weights, h, (*inputs.batch, inputs.channels.shape[2]))
+    start = inputs.problem.h / inputs.limit[..., None, None]  # G ∝ H in the caller's units
+    return inputs.restore(classic.classic(inputs.problem, start, weights, iterations))
