@@ -5,10 +5,10 @@ import json
 from dataclasses import fields
 from typing import Any
 
-from cfbeam._commands.assembly.impairments import Conditions, is_off
+from cfbeam._commands.assembly.impairments import is_off
 from cfbeam._commands.assembly.modules import Choice, Modules
 from cfbeam._commands.assembly.networks import Networks
-from cfbeam._commands.options.common import CHOICES, SIZES, SWEPT
+from cfbeam._commands.options.common import CHOICES, CONDITIONS, SIZES, SWEPT
 from cfbeam.combiners.base import as_combiner
 from cfbeam.errors import InputError, unknown
 from cfbeam.evaluate.options import EvaluationOptions
@@ -20,7 +20,9 @@ from cfbeam.precoding.base import Precoder
 REFERENCE = "l-mmse"
 
 
-def point_of(scenario: Scenario, conditions: Conditions, options: EvaluationOptions) -> Point:
+def point_of(scenario: Scenario, numbers: dict[str, Any], options: EvaluationOptions) -> Point:
+    """`numbers` are those that are set or swept at this point."""
+
     def plain(value: Any) -> Any:
         return value[0] if isinstance(value, tuple) and len(value) == 1 else value
 
@@ -28,8 +30,11 @@ def point_of(scenario: Scenario, conditions: Conditions, options: EvaluationOpti
     names = [field.name for field in fields(Scenario) if field.metadata or field.name in SIZES]
     values = {name: plain(getattr(scenario, name)) for name in names}
     changed = {name: value for name, value in values.items() if value != getattr(base, name)}
+    conditions = {name: value for name, value in numbers.items() if name in CONDITIONS}
     changed |= {name: value for name, value in conditions.items() if not is_off(name, value)}
     values |= conditions
+    if options.one_at_a_time:  # two sweeps may both start at the default
+        changed["swept"] = [name for name in options.sweep if name in numbers]
     identity = json.dumps(changed, sort_keys=True)
     sizes = (scenario.aps, scenario.ues, scenario.antennas, scenario.pilots)
     return Point(
@@ -37,7 +42,7 @@ def point_of(scenario: Scenario, conditions: Conditions, options: EvaluationOpti
         sizes,
         scenario.arrays[0],
         scenario.bandwidth * scenario.link_share,
-        {name: values[name] for name in options.sweep},
+        {name: values[name] if name in numbers else None for name in options.sweep},
     )
 
 

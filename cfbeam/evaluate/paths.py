@@ -58,7 +58,7 @@ def point_suffixes(study: Study) -> list[str]:
     swept_sizes = [name for name in SIZES if any(_sizes(point)[name] != first_sizes[name] for point in study.points)]
     suffixes = []
     for point in study.points:
-        values = {name: _sizes(point)[name] for name in swept_sizes} | point.values
+        values = {name: _sizes(point)[name] for name in swept_sizes} | point.swept
         suffixes.append("".join(f"_{name}_{value:.12g}" for name, value in values.items()))
     return suffixes
 

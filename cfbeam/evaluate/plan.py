@@ -7,7 +7,7 @@ from torch import nn
 from cfbeam._commands.assembly.blanks import naming_blank_ues, refuse_blank_ues
 from cfbeam._commands.assembly.footprint import describe_size
 from cfbeam._commands.assembly.modules import Modules
-from cfbeam._commands.assembly.networks import Networks, conditions_of
+from cfbeam._commands.assembly.networks import Networks, combinations
 from cfbeam._commands.assembly.routes import Routes
 from cfbeam._commands.assembly.trials import Trials
 from cfbeam._commands.catalog.slots import SLOTS
@@ -99,7 +99,7 @@ class Plan:
     def points_of(self, options: EvaluationOptions) -> list[Point]:
         """The points that these options give on this run's files."""
         scenarios = self.networks.points_of(options)
-        return [curves.point_of(*point, options) for point in zip(scenarios, conditions_of(options), strict=True)]
+        return [curves.point_of(*point, options) for point in zip(scenarios, combinations(options), strict=True)]
 
     def grown(self, before: EvaluationOptions) -> set[str]:
         """The options in which this run only adds to the one made with `before`."""

@@ -125,5 +125,5 @@ def _export_setups(plan: Plan, folder: Path, failures: Failures) -> None:
 
 def _point_name(point: Point) -> str:
     aps, ues, antennas, pilots = point.sizes
-    swept = "".join(f"_{name}{value:.12g}" for name, value in point.values.items())
+    swept = "".join(f"_{name}{value:.12g}" for name, value in point.swept.items())
     return f"M{aps}_K{ues}_N{antennas}_P{pilots}{swept}"

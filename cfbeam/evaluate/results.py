@@ -138,7 +138,7 @@ def groups(results: Results, names: Sequence[str]) -> list[Group]:
         values = {name: series.value(name) for name in names}
         key = (series.key.link, *values.values())
         if key not in found:
-            suffix = "".join(f"_{name}{value:.12g}" for name, value in values.items())
+            suffix = "".join(f"_{name}{value:.12g}" for name, value in values.items() if value is not None)
             found[key] = Group(series.key.link, suffix, [])
         found[key].series.append(series)
     return list(found.values())
@@ -149,7 +149,8 @@ def sweeps(results: Results) -> Iterator[tuple[str, Group]]:
     for name in results.swept:
         others = [other for other in results.swept if other != name]
         for group in groups(results, others):
-            yield name, group
+            if group.series[0].value(name) is not None:  # else it belongs to another name's own sweep
+                yield name, group
 
 
 def collect(study: Study, store: Store) -> Results:

@@ -27,7 +27,12 @@ class Point(NamedTuple):
     sizes: tuple[int, int, int, int]  # M, K, N and τ_p as given
     arrays: int  # how many APs radiate; not M if their antennas are gathered into cells
     hertz: float  # throughput over SE
-    values: dict[str, float]  # of the swept parameters other than the sizes
+    values: dict[str, float | None]  # of the swept parameters other than the sizes; None in another one's own sweep
+
+    @property
+    def swept(self) -> dict[str, float]:
+        """Those of `values` that are set here."""
+        return {name: value for name, value in self.values.items() if value is not None}
 
 
 class Curve(NamedTuple):

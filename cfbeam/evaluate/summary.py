@@ -136,7 +136,7 @@ def _point_title(series: Series) -> str:
     key = series.key
     parts = [f"M={key.aps}", f"K={key.ues}", f"N={key.antennas}", f"tau_p={key.pilots}"]
     for name, value in series.settings.items():
-        if name not in CHOICES:
+        if name not in CHOICES and value is not None:
             parts.append(f"{name}={value:.12g}")
     return ", ".join(parts)
 

@@ -100,3 +100,15 @@ def test_the_trainer_learns_under_them(tmp_path):
     impaired = train(**small, sweep={"ageing": [0.5, 0.6]}, ap_phase_error=20, out=tmp_path / "impaired")
     assert impaired.baselines["rzf"] < 0.9 * ideal.baselines["rzf"]
     assert impaired.curve[2] != impaired.curve[0]
+
+
+def test_sweeps_one_at_a_time_give_what_each_gives_alone(tmp_path):
+    small = SMALL | {"channel": "rayleigh", "link": "uplink"}
+    sweeps = {"ageing": [1, 0.7], "ap_phase_error": [0, 30], "ue_power": [0.1, 0.2]}
+    results = evaluate(**small, sweep=sweeps, one_at_a_time=True, figures="main", export_mat=True, out=tmp_path)
+    assert len(results.series) == 6 * len(SMALL["schemes"])
+    for name, values in sweeps.items():
+        alone = evaluate(**small, **{name: values[1]}, out=False)
+        np.testing.assert_array_equal(se_of(results, **{name: values[1]}), se_of(alone))
+        assert (tmp_path / "figures" / f"uplink_mean_se_vs_{name}.png").exists()
+    assert {row["ageing"] for row in rows(tmp_path / "summary.csv")} == {"1.0", "0.7", ""}

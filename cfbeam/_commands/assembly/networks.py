@@ -55,17 +55,26 @@ def _given(options: Options, names: Iterable[str]) -> dict[str, Any]:
     return {name: getattr(options, name) for name in names if getattr(options, name)}
 
 
-def _combinations(options: Options) -> list[dict[str, Any]]:
+def combinations(options: Options) -> list[dict[str, Any]]:
     """The numbers that are set or swept, for each point."""
-    swept = _given(options, SIZES) | options.sweep
-    count = math.prod(len(values) for values in swept.values())
+    sweeps = [options.sweep]
+    if options.one_at_a_time:
+        if not options.sweep:
+            raise InputError("--one-at-a-time is for --sweep, and none is given")
+        sweeps = [{name: values} for name, values in options.sweep.items()]
+    grids = [_given(options, SIZES) | sweep for sweep in sweeps]
+    count = sum(math.prod(len(values) for values in grid.values()) for grid in grids)
     if count > _MOST_POINTS:
         raise InputError(f"the sweeps have {count:,} points in all, and the limit is {_MOST_POINTS:,}")
-    return [options.physics | dict(zip(swept, values, strict=True)) for values in itertools.product(*swept.values())]
+    points = []
+    for grid in grids:
+        for values in itertools.product(*grid.values()):
+            points.append(options.physics | dict(zip(grid, values, strict=True)))
+    return points
 
 
 def conditions_of(options: Options) -> list[Conditions]:
-    return [{name: x for name, x in numbers.items() if name in CONDITIONS} for numbers in _combinations(options)]
+    return [{name: x for name, x in numbers.items() if name in CONDITIONS} for numbers in combinations(options)]
 
 
 class Networks:
@@ -136,7 +145,7 @@ class Networks:
     def points_of(self, options: Options) -> list[Scenario]:
         implied = {name: x[0] if name in SIZES else x for name, x in options.implied.items()}
         points = []
-        for numbers in _combinations(options):
+        for numbers in combinations(options):
             given = {name: x for name, x in numbers.items() if name not in CONDITIONS}
             points.append(
                 self._file_point(self.file, implied, given) if self.file else self._drawn_point(implied, given)

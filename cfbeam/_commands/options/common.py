@@ -133,6 +133,9 @@ class Options:
     sweep: Any = option(
         (), as_typed, "network", "NAME=V1,V2,... for any number under physics or impairments; repeat it for a grid"
     )
+    one_at_a_time: bool | None = option(
+        None, switch, "network", "run each sweep on its own, with the other swept numbers at their defaults"
+    )
     channel: tuple[str, ...] = slot("channel", (), "network", " (default: the paper's three, as far as they apply)")
     path_loss: str | None = option(
         None, module_name(PATH_LOSSES), "network", f"{', '.join(PATH_LOSSES)}, or package.module:Name"
@@ -220,7 +223,7 @@ class Options:
         values |= with_objects
         sweep = {name: x for name, x in stored[1].items() if name not in values} | sweep
         values = {name: x for name, x in stored[0].items() if name not in sweep} | values
-        for name in ("plain", "skip_invalid"):
+        for name in ("plain", "skip_invalid", "one_at_a_time"):
             if values.get(name) is False:  # recorded like a run that never named it
                 del values[name]
         if "setup_file" in values:
