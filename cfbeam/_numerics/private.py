@@ -17,6 +17,7 @@ from torch.utils.data._utils.collate import default_collate_fn_map
 
 # Numba's options for a function that only other kernels call, and that keeps no reference counts.
 WITHOUT_REFERENCE_COUNTS = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+CALLABLE_WITHOUT_REFERENCE_COUNTS = {"_nrt": False, "no_cfunc_wrapper": True}  # for one that Python calls
 
 
 def is_placeholder(tensor: Tensor) -> bool:

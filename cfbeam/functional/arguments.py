@@ -1,5 +1,6 @@
 """Checks on the shapes and dtypes of plain tensors, and their broadcasting."""
 
+import math
 from typing import Any
 
 import torch
@@ -34,6 +35,8 @@ def broadcast(name: str, values: Tensor, shape: tuple[int, ...], axes: str) -> T
 
 def real(name: str, given: Real, like: Tensor, positive: bool = False) -> Tensor:
     """Powers or weights as a checked float64 tensor. A number goes to the device of `like`."""
+    if isinstance(given, float | int) and 0 < given < math.inf:  # checking it as a tensor takes ten times as long
+        return torch.full((), float(given), dtype=torch.float64, device=like.device)
     if not isinstance(given, Tensor):
         values = torch.tensor(given, dtype=torch.float64, device=like.device)
     elif given.is_complex():

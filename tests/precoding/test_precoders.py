@@ -27,6 +27,7 @@ def precoder(request):
 
 
 @pytest.mark.parametrize("name", FILES)
+@pytest.mark.usefixtures("either_twin")
 def test_the_command_reaches_the_reference_values(run, name):
     expected = arrays(f"{name}_expected.npz")
     schemes = ["olp", "learned-olp", "wmmse", "learned-wmmse"]
@@ -48,6 +49,7 @@ def test_the_command_reaches_the_reference_values(run, name):
 
 @pytest.mark.filterwarnings("ignore:zf")
 @pytest.mark.parametrize("clusters", [False, True])
+@pytest.mark.usefixtures("either_twin")
 def test_limits_clusters_dead_links_and_units(precoder, clusters):
     h = channels(3, 2, 6, 4, 2)
     limit = torch.tensor([1, 0.1, 3, 1, 0.02, 1], dtype=torch.float64)
@@ -69,6 +71,7 @@ def test_limits_clusters_dead_links_and_units(precoder, clusters):
     within(F.downlink_sinr(precoder(small, limit, 1e-12, serving=serving), small, 1e-12).log1p(), sinr.log1p(), 5e-3)
 
 
+@pytest.mark.usefixtures("either_twin")
 def test_more_ues_than_antennas(precoder):
     h = channels(4, 2, 7, 2)
     if isinstance(precoder, cfbeam.ZF):
@@ -97,6 +100,7 @@ def test_the_baselines_follow_their_equations():
         close(function(h, limit, 0.7), V / (F.ap_power(V) / limit).max().sqrt(), 1e-8)
 
 
+@pytest.mark.usefixtures("either_twin")
 def test_one_ue_gets_every_ap_in_phase_at_full_power():
     h = channels(3, 5, 1, 2)
     limit = torch.tensor([1, 0.1, 3, 1, 0.5], dtype=torch.float64)
@@ -105,6 +109,7 @@ def test_one_ue_gets_every_ap_in_phase_at_full_power():
         close(F.downlink_sinr(G, h), best, 1e-4)
 
 
+@pytest.mark.usefixtures("either_twin")
 def test_the_gap_is_a_certificate_and_a_miss_is_reported():
     h = channels(8, 6, 4, 1)
     best = F.downlink_sinr(F.olp(h, tolerance=1e-7).G, h).amin(-1)
@@ -114,6 +119,7 @@ def test_the_gap_is_a_certificate_and_a_miss_is_reported():
     assert ((worst < best) & (best <= worst * (1 + gap))).all()
 
 
+@pytest.mark.usefixtures("either_twin")
 def test_olp_counts_the_estimation_error_and_the_clusters():
     h = channels(3, 2, 2)
     serving = torch.tensor([[1, 0], [1, 1], [0, 1]]).bool()
@@ -136,6 +142,7 @@ def test_olp_counts_the_estimation_error_and_the_clusters():
     assert worst(G) > 1.01 * worst(F.olp(h, serving=serving).G)
 
 
+@pytest.mark.usefixtures("either_twin")
 def test_weights_shift_the_rates():
     h = channels(16, 3, 4, 1)
     weights = torch.tensor([8.0, 1, 1, 0])

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from cfbeam._numerics.duality.problem import Problem
+from cfbeam._numerics.duality.problem import BlockProblem, Problem
 from cfbeam._numerics.duality.rounds import Duals, Round, choose, iterate, play
+from cfbeam._numerics.kernels import compiled_rounds
 
 TOLERANCE = 5e-4
 ITERATIONS = 2000
@@ -102,6 +103,8 @@ def _step(tolerance: float, problem: Problem, state: _State, count: int) -> _Sta
 
 def max_min(problem: Problem, tolerance: float = TOLERANCE, iterations: int = ITERATIONS) -> MaxMin:
     """Iterate until upper/lower − 1 ≤ `tolerance`, or for `iterations` rounds."""
+    if type(problem) is BlockProblem and (compiled := compiled_rounds(*problem)):
+        return MaxMin(*compiled.max_min(problem, tolerance, iterations))
     duals, active = start(problem)
     joined = torch.cat(duals, -1)
     zero = torch.zeros_like(duals.log_q[:, 0])

@@ -11,8 +11,8 @@ from cfbeam._numerics.duality.problem import Directions, Problem, with_axes_of
 from cfbeam._numerics.linalg import eye, safe_divide, solve
 
 State = TypeVar("State", bound=tuple)
-_LEAST_LOG_NOISE = -16.1  # 1e-7 of the largest q, for APs whose limit does not bind
-_LEAST_LOG_POWER = -70.0
+LEAST_LOG_NOISE = -16.1  # 1e-7 of the largest q, for APs whose limit does not bind
+LEAST_LOG_POWER = -70.0
 _FIRST_READ = 12  # rounds before the first look at which members are done
 
 
@@ -22,11 +22,11 @@ class Duals(NamedTuple):
     log_q: Tensor  # [S, M]
     log_power: Tensor  # log λ  [S, K]
 
-    def floored(self, least_log_power: float = _LEAST_LOG_POWER) -> "Duals":
+    def floored(self, least_log_power: float = LEAST_LOG_POWER) -> "Duals":
         """The duals with their largest entries at 0, and none so small that it could not come back."""
         log_q = self.log_q - self.log_q.amax(-1, keepdim=True)
         log_power = self.log_power - self.log_power.amax(-1, keepdim=True)
-        return Duals(log_q.clamp(min=_LEAST_LOG_NOISE), log_power.clamp(min=least_log_power))
+        return Duals(log_q.clamp(min=LEAST_LOG_NOISE), log_power.clamp(min=least_log_power))
 
 
 class Round(NamedTuple):

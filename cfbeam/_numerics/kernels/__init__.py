@@ -1,7 +1,7 @@
-"""Numba twins of the per-block operations, for the CPU. `twin` is all that the rest of cfbeam sees of them.
+"""Numba twins of the per-block operations, for the CPU. This file is all that the rest of cfbeam sees of them.
 
-A kernel that is in Numba's cache is always used. One that is not is compiled only when its plain form has cost,
-or is expected to cost, more time than compiling would.
+A kernel that is in Numba's cache is always used. A `twin` that is not is compiled only when its plain form has cost,
+or is expected to cost, more time than compiling would. The `compiled_rounds` are compiled on first use.
 """
 
 import functools
@@ -11,6 +11,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from types import ModuleType
 from typing import Any, ParamSpec, TypeVar
 
 import torch
@@ -61,9 +62,13 @@ def _is_plain_data(tensor: Tensor) -> bool:
     return tensor.is_cpu and has_values(tensor) and not needs_gradient
 
 
+def _is_allowed() -> bool:
+    return not (is_transformed() or torch.jit.is_tracing() or os.environ.get("CFBEAM_FUSED") == "0")
+
+
 def _applies(arguments: tuple[Any, ...]) -> bool:
     """Whether a kernel may take these arguments, and they are large enough for it."""
-    if is_transformed() or os.environ.get("CFBEAM_FUSED") == "0":
+    if not _is_allowed():
         return False
     blocks = len(arguments[0])
     if blocks < _LEAST_BLOCKS:
@@ -82,6 +87,29 @@ def waiting() -> Iterator[None]:
         yield
     finally:
         waited.set(waited.get() + time.perf_counter() - start)
+
+
+@contextmanager
+def compiling() -> Iterator[None]:
+    """Let kernels compile, whatever that costs, and stop the clock meanwhile."""
+    token = may_compile.set(True)
+    try:
+        with waiting():
+            yield
+    finally:
+        may_compile.reset(token)
+
+
+def compiled_rounds(*tensors: Tensor | None) -> ModuleType | None:
+    """The module `duality.batches`, if it may take these tensors.
+
+    Their size does not count, and neither does the cache, so that a result depends on neither.
+    """
+    if not _is_allowed() or not all(tensor is None or _is_plain_data(tensor) for tensor in tensors):
+        return None
+    with waiting():
+        from cfbeam._numerics.kernels.duality import batches
+    return batches
 
 
 def twin(plain: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

@@ -14,19 +14,22 @@ from cfbeam._numerics import private
 from cfbeam._numerics.kernels import Declined, may_compile
 from cfbeam._numerics.kernels.lanes import LANES
 
-_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+_HERE = Path(__file__).parent
+_FILES = [*_HERE.rglob("*.py"), *_HERE.parent.glob("duality/*.py")]  # the rounds take constants from their twins
+_SOURCES = b"".join(path.read_bytes() for path in sorted(_FILES))
 _REVISION = f"{LANES}_{zlib.crc32(_SOURCES):x}"
 
 
 @cache
-def _announce(precision: str) -> None:
-    logging.getLogger("cfbeam").warning(f"Compiling fast {precision} kernels, once per machine: up to half a minute")
+def _announce(notice: str) -> None:
+    logging.getLogger("cfbeam").warning(notice)
 
 
 class _ForgivingCache:
     """One function's cache on disk, with every failure taken as a miss."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], notice: str | None) -> None:
+        self.notice = notice
         self.disk = private.disk_cache(function)
 
     def load(self, signature: Any, context: Any) -> Any:
@@ -39,8 +42,10 @@ class _ForgivingCache:
         if not may_compile.get():
             raise Declined
         first_argument = signature[0]
-        if "complex" in str(first_argument) and getattr(first_argument, "ndim", 0) == 4:  # a kernel, not a step
-            _announce(str(first_argument.dtype))
+        if self.notice is not None:
+            _announce(self.notice)
+        elif "complex" in str(first_argument) and getattr(first_argument, "ndim", 0) == 4:  # a kernel, not a step
+            _announce(f"Compiling fast {first_argument.dtype} kernels, once per machine: up to half a minute")
         return None
 
     def save(self, signature: Any, compiled: Any) -> None:
@@ -52,15 +57,21 @@ class _ForgivingCache:
                 self.disk.flush()
 
 
-def kernel(function: Callable[..., Any], **options: Any) -> Any:
-    """A serial Numba function that releases the GIL."""
+def kernel(function: Callable[..., Any], notice: str | None = None, **options: Any) -> Any:
+    """A serial Numba function that releases the GIL. The `notice` is logged if it has to be compiled."""
     function.__qualname__ += f"_{_REVISION}"  # names the cache's files, as Numba watches only the function's own file
     dispatcher = numba.njit(function, nogil=True, error_model="numpy", **options)
-    stored = _ForgivingCache(function)
+    stored = _ForgivingCache(function, notice)
     private.replace_cache(dispatcher, stored.load, stored.save)
     return dispatcher
 
 
 def step(function: Callable[..., Any]) -> Any:
     """A part of a kernel that allocates nothing, and so needs no reference counts, which are atomic and slow."""
-    return kernel(function, **private.WITHOUT_REFERENCE_COUNTS)
+    return kernel(function, None, **private.WITHOUT_REFERENCE_COUNTS)
+
+
+def entry(function: Callable[..., Any]) -> Any:
+    """An iteration that Python calls, and that allocates nothing."""
+    notice = "Compiling the precoders' rounds, once per machine: some seconds"
+    return kernel(function, notice, **private.CALLABLE_WITHOUT_REFERENCE_COUNTS)

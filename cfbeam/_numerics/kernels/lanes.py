@@ -310,3 +310,39 @@ def prefetch(typing: Any, array: Any, m: Any, k: Any, n: Any, start: Any) -> Any
         builder.call(function, [address, _INT(0), _INT(2), _INT(1)])  # to be read, of middling locality, and data
 
     return types.void(array, *_FOUR_INDICES), generate
+
+
+# A strip is STRIP neighbours in a row of a complex128 matrix. They fill one vector as they lie in memory, so a sum
+# Σ c·strip needs no shuffle until its end: a pack holds Σ Re(c)·strip and Σ Im(c)·strip.
+STRIP = LANES // 2
+
+
+@intrinsic
+def add_strip(typing: Any, weight: Any, matrix: Any, row: Any, start: Any, sums: Any) -> Any:
+    """`sums` + `weight` · `matrix[row, start : start + STRIP]`."""
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        number, data, *index, before = given
+        strip = builder.load(_pointer(context, builder, matrix, data, index, sums.vector), align=8)
+        factors = _parts(builder, _splat(builder, sums, _parts(builder, number)))
+        after = [
+            _fma(builder, factor, strip, part) for factor, part in zip(factors, _parts(builder, before), strict=True)
+        ]
+        return cgutils.make_anonymous_struct(builder, after)
+
+    return sums(types.complex128, matrix, types.intp, types.intp, sums), generate
+
+
+@intrinsic
+def write_strip(typing: Any, vector: Any, start: Any, sums: Any) -> Any:
+    """Set `vector[start : start + STRIP]` to what `add_strip` has summed."""
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> None:
+        data, place, pack = given
+        by_real, by_imag = _parts(builder, pack)
+        swapped = [lane - 1 if lane % 2 else LANES + lane + 1 for lane in range(LANES)]
+        times_i = _shuffle(builder, by_imag, builder.fneg(by_imag), swapped)
+        address = _pointer(context, builder, vector, data, [place], sums.vector)
+        builder.store(builder.fadd(by_real, times_i), address, align=8)
+
+    return types.void(vector, types.intp, sums), generate
