@@ -70,7 +70,9 @@ def _plan(options: LabelOptions) -> Plan:
     if "downlink" in options.link:
         asked = options.downlink_power or ("max-min",)
         policies["downlink_power"] = tuple(UNSIGNED.get(name, name) for name in asked)
-    plan = Plan(replace(options, **policies), {}, stream="labels")
+    plan = Plan(replace(options, **policies, named=options.named | {"schemes"}), {}, stream="labels")
+    if plan.networks.ue_antennas > 1:
+        raise InputError(f"labels are for single-antenna UEs, and these have {plan.networks.ue_antennas} antennas")
     if len(plan.study.curves) != len({curve.link for curve in plan.study.curves}):
         raise InputError(
             "labels take one size, channel, scheme and value of each setting; give --channel if there are several"

@@ -118,6 +118,7 @@ class Channel(nn.Module):
         check_count("blocks", blocks)
         check_dtype(dtype)
         setup.check()
+        setup.check_single_antennas("calling a channel")
         return next(iter(self.stream(self.restrict(setup), [blocks], generator, dtype)))
 
 

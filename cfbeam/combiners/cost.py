@@ -56,6 +56,7 @@ def cost(combiner: nn.Module, setup: Setup, decoding: str = "lsfd") -> Cost:
     """
     if setup.batch_shape:
         raise InputError("cost takes one setup, not a batch")
+    setup.check_single_antennas("a combiner's cost")
     return Cost.of(batch_cost(combiner, setup, decoding)[0])
 
 

@@ -67,6 +67,7 @@ class Estimator(nn.Module):
 
         `dtype` is the precision of the per-block work; the statistics themselves are in double precision.
         """
+        setup.check_single_antennas("calling an estimator")
         check_dtype(dtype)
         setup.check()
         setup = channel.restrict(setup.double())

@@ -9,6 +9,7 @@ from cfbeam.simulation.simulation import BOUNDS, LINKS
 
 SETUPS = 40
 REALIZATIONS = 1000
+SCHEMES_FOR_STREAMS = ("mrt", "rzf", "wmmse")  # the default where UEs have several antennas
 FIGURES = ("all", "main", "none")
 
 

@@ -1,6 +1,8 @@
 """A checked evaluation. Everything that can be refused is refused here, before a folder is touched."""
 
-from collections.abc import Mapping
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 from torch import nn
 
@@ -15,9 +17,10 @@ from cfbeam._commands.machine.hardware import Hardware
 from cfbeam._commands.options.common import SIZES, SWEPT
 from cfbeam.errors import InputError
 from cfbeam.evaluate import curves
-from cfbeam.evaluate.options import REALIZATIONS, SETUPS, EvaluationOptions
+from cfbeam.evaluate.options import REALIZATIONS, SCHEMES_FOR_STREAMS, SETUPS, EvaluationOptions
 from cfbeam.evaluate.sizing import Sizing
 from cfbeam.evaluate.study import Point, Study
+from cfbeam.network.scenario import Scenario
 from cfbeam.simulation.simulation import check_prelog
 
 Given = Mapping[tuple[str, str], nn.Module]  # a caller's modules, by slot and name
@@ -27,13 +30,18 @@ _MOST_BLOCKS = 10**8
 class Plan:
     def __init__(self, options: EvaluationOptions, given: Given, stream: str = "evaluation") -> None:
         check_prelog(options.prelog)
-        self.options = options
         self.stream = stream
         self.hardware = Hardware.of(options)
         self.hardware.select_device()
         self.pilots_link: str | None = None  # set where one link's pilots are to serve both
         self.modules = _load_modules(options, given)
         self.networks = Networks(options, self.modules)
+        if self.networks.ue_antennas > 1 and "schemes" not in options.named:
+            added = [name for name in options.schemes if ("schemes", name) in options.objects]
+            options = replace(options, schemes=tuple(dict.fromkeys((*SCHEMES_FOR_STREAMS, *added))))
+            self.modules = _load_modules(options, given)
+            self.networks = Networks(options, self.modules)
+        self.options = options
         self.notes = list(self.networks.notes)
         self.setups, self.blocks = self._counts()
         self._check_sizes()
@@ -66,7 +74,7 @@ class Plan:
         for scheme in (x for x in self.modules.all() if hasattr(x, "check_size")):
             for point in self.networks.points:
                 try:
-                    scheme.check_size(point.arrays[0], point.ues, point.arrays[1], point.pilots)  # type: ignore[operator]
+                    _check_size(scheme.check_size, point)  # type: ignore[arg-type]
                 except InputError as error:
                     raise InputError(f"{describe_size(point)}: {error}") from None
 
@@ -121,6 +129,14 @@ class Plan:
         except InputError:  # they do not fit this run's files
             return free
         return free | {"sweep", *SIZES, *SWEPT} if points <= {point.identity for point in self.study.points} else free
+
+
+def _check_size(check: Callable[..., None], point: Scenario) -> None:
+    """Call a module's `check_size`, with L and d if it has a place for them."""
+    M, N = point.arrays
+    ue_array = {"ue_antennas": point.ue_antennas, "streams": point.streams or point.ue_antennas}
+    taken = {name: value for name, value in ue_array.items() if name in inspect.signature(check).parameters}
+    check(M, point.ues, N, point.pilots, **taken)
 
 
 def _load_modules(options: EvaluationOptions, given: Given) -> Modules:

@@ -97,7 +97,7 @@ class Sizing:
         per_setup = 0
         for point in study.points:
             M, K, N, _ = point.sizes
-            per_setup += 16 * M * K * N * (N + 1)
+            per_setup += 16 * M * K * N * (N + self.networks.ue_antennas)
         return study.setups * len(self.networks.channels) * per_setup
 
     def workers(self, cores: int) -> int:
@@ -125,7 +125,8 @@ class Sizing:
             limits.append(math.ceil(setups / (_JOBS_PER_WORKER * ranks)))
         if not on_gpu:
             blocks = 1 if self.exact else self.blocks
-            work = blocks * point.aps * point.ues * point.antennas * (point.ues + point.antennas)
+            receivers = point.ues * point.ue_antennas
+            work = blocks * point.aps * receivers * point.antennas * (receivers + point.antennas)
             share = math.ceil(setups / (_JOBS_PER_WORKER * workers * ranks))
             limits += [
                 max(share, _LEAST_JOB_WORK / work),

@@ -70,6 +70,8 @@ _AXES = {
     "ues": "UEs, K",
     "antennas": "Antennas per AP, N",
     "pilots": "Pilots",
+    "ue_antennas": "Antennas per UE",
+    "streams": "Streams per UE",
     "tau_c": "Coherence block (symbols)",
     "ue_power": "UE power (W)",
     "ap_power": "AP power limit (W)",

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from cfbeam.io.formats.tree import Values
-from cfbeam.io.mapping import ANY_SETUPS, Source, VariableFault, axes_of
+from cfbeam.io.mapping import ANY_SETUPS, UE_ANTENNA, Source, VariableFault, axes_from, axes_of
 
 Sizes = dict[str, int]  # the length of each named axis, as far as it is known
 
@@ -36,7 +36,7 @@ def joined(real: Values, imaginary: Values) -> Values:
 
 def arranged(array: Values, quantity: str, source: Source, sizes: Sizes, matlab: bool) -> Values:
     """The array with a setup axis of full length or 1, then the quantity's axes. New lengths are added to `sizes`."""
-    wanted = axes_of(quantity, source.unit)
+    wanted = axes_from(quantity, source)
     if not wanted and array.size == sizes["setup"]:  # they must agree, but only in the setups that are used
         return array.reshape(-1)
     shared = _shared_by_all_setups(array, quantity, source, sizes)
@@ -127,6 +127,8 @@ def _split_merged_axes(array: Values, axes: list[str], sizes: Sizes) -> tuple[Va
             shape.append(length)
             continue
         unknown = [name for name in factors if name not in sizes]
+        if len(unknown) > 1 and UE_ANTENNA in unknown:
+            raise VariableFault(f"has an axis {axis} that cannot be split unless L is known; give --ue-antennas")
         if len(unknown) > 1:
             raise VariableFault(f"has an axis {axis} that cannot be split unless N is known; give --antennas")
         known = math.prod(sizes[name] for name in factors if name in sizes)

@@ -94,7 +94,13 @@ class FileSetups(Dataset[Setup]):
         skip_invalid: bool = False,
         **overrides: Any,
     ) -> None:
-        self.file = SetupFile(path, mapping, overrides.get("antennas"), skip_invalid=skip_invalid)
+        self.file = SetupFile(
+            path,
+            mapping,
+            overrides.get("antennas"),
+            ue_antennas=overrides.get("ue_antennas"),
+            skip_invalid=skip_invalid,
+        )
         self.file.warn_of_left_out()
         self.scenario = self.file.scenario(scenario, **overrides)
         self.file.check(self.scenario)

@@ -63,6 +63,8 @@ def _arrays(setup: Setup) -> dict[str, Any]:
             arrays[quantity] = value.numpy(force=True)
         elif value is not None:
             arrays[quantity] = np.array(value)
+    if setup.ue_antennas == 1:  # such a file leaves the number to whoever reads it
+        del arrays["ue_antennas"]
     return arrays
 
 

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cfbeam.io.formats.tree import Values
-from cfbeam.io.mapping import COMPLEX, Source, axes_of
+from cfbeam.io.mapping import COMPLEX, Source, axes_from
 from cfbeam.io.units import zero_in
 
 BLANK_UE = "a UE has no channel at all"
 _MOST_LISTED = 8
-_AXIS_NAMES = {"ap": "AP", "ue": "UE", "xy": "coordinate"}
+_AXIS_NAMES = {"ap": "AP", "ue": "UE", "ue_antenna": "UE antenna", "xy": "coordinate"}
 
 
 class Gap(NamedTuple):
@@ -69,7 +69,7 @@ def find_gaps(arrays: dict[str, Values], sources: dict[str, Source]) -> Gaps:
         invalid = ~np.isfinite(array) & (array != zero_in(source.unit))
         if invalid.any():
             cause = f"{source.variable} contains NaN or infinity"
-            not_finite.append(_gap(cause, invalid, axes_of(quantity, source.unit), count))
+            not_finite.append(_gap(cause, invalid, axes_from(quantity, source), count))
     blank_ues = _blank_ues(arrays, sources)
     blank = []
     if blank_ues.any():
@@ -83,7 +83,7 @@ def _blank_ues(arrays: dict[str, Values], sources: dict[str, Source]) -> Values:
     for quantity, array in arrays.items():
         if quantity == "gain" or quantity in COMPLEX:
             unit = sources[quantity].unit
-            axes = enumerate(axes_of(quantity, unit), start=1)
+            axes = enumerate(axes_from(quantity, sources[quantity]), start=1)
             all_but_ue = tuple(position for position, name in axes if name != "ue")
             blank = blank & (array == zero_in(unit)).all(all_but_ue)
     return blank

@@ -7,7 +7,7 @@ import numpy as np
 
 from cfbeam.errors import InputError
 from cfbeam.io.labelled import MARKER, labels_layout
-from cfbeam.io.mapping import ANY_SETUPS, CHANNEL_QUANTITIES, QUANTITIES, Source, parse
+from cfbeam.io.mapping import ANY_SETUPS, CHANNEL_QUANTITIES, QUANTITIES, UE_ANTENNA, Source, parse
 from cfbeam.io.variables import Variables
 
 Layout = dict[str, Source]  # by quantity
@@ -20,7 +20,8 @@ NATIVE = {
     for name, quantity in QUANTITIES.items()
     if name != "gain"
 }
-_RARE = ("snapshots", "prelog")  # no variable is taken for a misspelling of these
+_RARE = ("snapshots", "prelog", "ue_los", "ue_antennas", "streams")  # no variable is taken for a misspelling of these
+_WITH_UE_ANTENNAS = ("setup", *QUANTITIES["snapshots"].axes, UE_ANTENNA)
 
 _BLOCK = parse(["tau_p=tau_p", "tau_c=tau_c"])
 _MATLAB = _BLOCK | parse(
@@ -42,6 +43,9 @@ EXPORTED = _MATLAB | parse(
         "noise_power=noise_power:w",
         "ap_power=ap_power:ap,setup:w",
         "prelog=prelog",
+        "ue_los=ue_los:antenna,ue_antenna,ap,ue,setup:linear",
+        "ue_antennas=ue_antennas",
+        "streams=streams",
     ]
 )
 
@@ -57,7 +61,7 @@ def resolve(variables: Variables, entries: Sequence[str]) -> Layout:
     """The sources of a known layout, overridden by the user's entries. Entries that name the channel replace it."""
     given = parse(entries)
     channels = [name for name in CHANNEL_QUANTITIES if name in given]
-    los_without_R = "los" in given and channels not in ([], ["R"])
+    los_without_R = given.keys() & {"los", "ue_los"} and channels not in ([], ["R"])
     if len(channels) > 1 or los_without_R:
         raise InputError("map one of R (with los, if any), gain, h and snapshots")
     layout = _BLOCK if channels else _recognize(variables, given)
@@ -139,5 +143,8 @@ def _native_layout(variables: Variables) -> Layout:
     kind = next(name for name in CHANNEL_QUANTITIES if name in NATIVE and name in variables)
     unused = set(CHANNEL_QUANTITIES) - {kind}
     if kind != "R":
-        unused.add("los")
-    return {name: source for name, source in NATIVE.items() if name not in unused}
+        unused |= {"los", "ue_los"}
+    layout = {name: source for name, source in NATIVE.items() if name not in unused}
+    if kind == "snapshots" and variables[kind].ndim == len(_WITH_UE_ANTENNAS):
+        layout[kind] = layout[kind]._replace(axes=_WITH_UE_ANTENNAS)
+    return layout

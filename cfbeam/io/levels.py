@@ -27,7 +27,10 @@ def link_gains(array: Values, kind: str) -> Values:
     if kind == "R":
         return np.abs(array.diagonal(axis1=-2, axis2=-1)).mean(-1, dtype=float)
     power = np.square(np.abs(array), dtype=float).mean(-1)
-    return power.mean(1) if kind == "h" else power
+    if kind == "h":
+        return power.mean(1)
+    has_ue_antennas = array.ndim == 5
+    return power.mean(-1) if has_ue_antennas else power
 
 
 class Levels:

@@ -7,7 +7,8 @@ from cfbeam.errors import InputError, check_choice
 
 ANY_SETUPS = "..."  # in place of an axis's name: any number of setup axes
 CHANNEL_QUANTITIES = ("R", "gain", "h", "snapshots")
-COMPLEX = ("R", "los", "h", "snapshots")
+COMPLEX = ("R", "los", "ue_los", "h", "snapshots")
+UE_ANTENNA = "ue_antenna"
 LOSS_DB = "loss-db"
 _LINEAR = ("linear", "linear/noise-w", "linear/noise-mw")
 _WATTS = ("w", "mw", "dbm")
@@ -35,6 +36,7 @@ QUANTITIES = {
     "h": Quantity(("block", "ap", "ue", "antenna"), _LINEAR),
     "snapshots": Quantity(("ap", "ue", "antenna"), _LINEAR),
     "los": Quantity(("ap", "ue", "antenna"), _LINEAR),
+    "ue_los": Quantity(("ap", "ue", "antenna", UE_ANTENNA), _LINEAR),
     "pilots": Quantity(("ue",), ("0-based", "1-based", "sequences", "sets")),
     "power": Quantity(("ue",), _WATTS),
     "pilot_power": Quantity(("ue",), _WATTS),
@@ -44,6 +46,8 @@ QUANTITIES = {
     "tau_p": Quantity(()),
     "tau_c": Quantity(()),
     "prelog": Quantity(()),
+    "ue_antennas": Quantity(()),
+    "streams": Quantity(()),
     "ap_positions": Quantity(("ap", "xy"), ("m", "complex-m")),
     "ue_positions": Quantity(("ue", "xy"), ("m", "complex-m")),
 }
@@ -65,6 +69,14 @@ def axes_of(quantity: str, unit: str) -> tuple[str, ...]:
     if unit == "complex-m":  # one number holds both coordinates
         return axes[:1]
     return _OTHER_AXES.get(unit, axes)
+
+
+def axes_from(quantity: str, source: Source) -> tuple[str, ...]:
+    """The axes that `quantity` gets from `source`. Snapshots have one for the UEs' antennas if the source names it."""
+    axes = axes_of(quantity, source.unit)
+    if quantity == "snapshots" and UE_ANTENNA in "*".join(source.axes).split("*"):
+        return (*axes, UE_ANTENNA)
+    return axes
 
 
 def parse(entries: Sequence[str]) -> dict[str, Source]:
@@ -111,14 +123,21 @@ def _checked_axes(entry: str, listed: str | None, quantity: str, unit: str) -> t
     if listed is None and len(needed) < 2:
         return needed
     axes = tuple((listed or "").replace(" ", "").split(","))
+    if axes == (ANY_SETUPS, *needed):
+        return axes
     named = "*".join(axes).split("*")
     possible = [*needed, "setup"]
+    if quantity == "snapshots":
+        possible.append(UE_ANTENNA)
+    if UE_ANTENNA in named and UE_ANTENNA not in possible:
+        raise InputError(f"mapping {entry!r}: only snapshots and ue_los can have the axis {UE_ANTENNA}")
     if quantity in COMPLEX:
         possible.append("part")  # real and imaginary
     expected = [name for name in possible if name in named or name == "xy"]
     if sorted(named) != sorted(expected):
+        optional = f", and UEs with several antennas add {UE_ANTENNA}" if quantity == "snapshots" else ""
         raise InputError(
             f"mapping {entry!r} must list the axes {','.join(needed)} (and setup) in the file's order; "
-            "those of length 1 may be left out"
+            f"those of length 1 may be left out{optional}"
         )
     return axes

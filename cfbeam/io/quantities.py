@@ -1,6 +1,6 @@
 """A file's variables as arrays `[setup, ...]` in cfbeam's axis order and units."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -34,10 +34,10 @@ class Contents(NamedTuple):
 
 
 def read_quantities(
-    variables: Variables, sources: dict[str, Source], antennas: int | None = None, skip_invalid: bool = False
+    variables: Variables, sources: dict[str, Source], factors: Mapping[str, int | None], skip_invalid: bool = False
 ) -> Contents:
-    """Read every source. `antennas` serves a channel whose APs and antennas share one axis."""
-    arrays, sizes = _in_file_units(variables, sources, antennas)
+    """Read every source. `factors` has N and L by their axes' names, for a channel that merges those with others."""
+    arrays, sizes = _in_file_units(variables, sources, factors)
     gaps = find_gaps(arrays, sources)
     kept = np.arange(sizes["setup"])
     if gaps and skip_invalid:
@@ -61,11 +61,12 @@ def _naming(variables: Variables, source: Source) -> Iterator[None]:
 
 
 def _in_file_units(
-    variables: Variables, sources: dict[str, Source], antennas: int | None
+    variables: Variables, sources: dict[str, Source], factors: Mapping[str, int | None]
 ) -> tuple[dict[str, Values], Sizes]:
     sizes = {"part": 2}
-    if antennas and "R" not in sources and any(map(_merges_antennas, sources.values())):
-        sizes["antenna"] = antennas
+    for axis, length in factors.items():
+        if length and "R" not in sources and any(_merges(source, axis) for source in sources.values()):
+            sizes[axis] = length
     arrays = {}
     for quantity in QUANTITIES:  # the channel comes first and sets the sizes
         if quantity not in sources:
@@ -88,8 +89,8 @@ def _without_repeats(array: Values, quantity: str) -> Values:
     return array
 
 
-def _merges_antennas(source: Source) -> bool:
-    return any("*" in axis and "antenna" in axis for axis in source.axes)
+def _merges(source: Source, name: str) -> bool:
+    return any("*" in axis and name in axis.split("*") for axis in source.axes)
 
 
 def _as_stored(variables: Variables, quantity: str, source: Source) -> Values:

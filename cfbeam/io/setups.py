@@ -15,7 +15,7 @@ from cfbeam.errors import InputError
 from cfbeam.io.labelled import MARKER, origin_of
 from cfbeam.io.layouts import resolve
 from cfbeam.io.levels import Levels
-from cfbeam.io.mapping import CHANNEL_QUANTITIES
+from cfbeam.io.mapping import CHANNEL_QUANTITIES, UE_ANTENNA
 from cfbeam.io.quantities import read_quantities
 from cfbeam.io.variables import Variables
 from cfbeam.network.covariance import Uncorrelated
@@ -32,7 +32,7 @@ class SetupFile:
     """A file's setups. The scenario supplies what the file lacks.
 
     The arguments `path`, `mapping` and `skip_invalid` are those of `load_setups`. `antennas` is N, for a file in which
-    APs and antennas share one axis.
+    APs and antennas share one axis, and `ue_antennas` is L for one in which UEs and theirs do.
 
     Attributes:
         sources: where each quantity is in the file.
@@ -51,19 +51,26 @@ class SetupFile:
     """
 
     def __init__(
-        self, path: str | Path, mapping: Sequence[str] = (), antennas: int | None = None, *, skip_invalid: bool = False
+        self,
+        path: str | Path,
+        mapping: Sequence[str] = (),
+        antennas: int | None = None,
+        *,
+        ue_antennas: int | None = None,
+        skip_invalid: bool = False,
     ) -> None:
         self.path = Path(path)
         variables = Variables(self.path)
         entries = [mapping] if isinstance(mapping, str) else mapping
         self.sources = resolve(variables, entries)
         self.origin = origin_of(variables, entries)
-        self.arrays, sizes, self.gaps, self._places = read_quantities(variables, self.sources, antennas, skip_invalid)
+        factors = {"antenna": antennas, UE_ANTENNA: ue_antennas}
+        self.arrays, sizes, self.gaps, self._places = read_quantities(variables, self.sources, factors, skip_invalid)
         self.kind = next(name for name in CHANNEL_QUANTITIES if name in self.arrays)
         self.count = len(self.arrays[self.kind])
         self.left_out = sizes["setup"] - self.count
         self.samples = sizes.get("block")
-        self.line_of_sight = "los" in self.arrays and bool(self.arrays["los"].any())
+        self.line_of_sight = any(self.arrays[name].any() for name in ("los", "ue_los") if name in self.arrays)
 
         scalars = {name: array[0].item() for name, array in self.arrays.items() if array.ndim == 1}
         self.noise_power = self._noise_power(scalars.get("noise_power"))
@@ -74,6 +81,7 @@ class SetupFile:
             "aps": sizes["ap"],
             "ues": sizes["ue"],
             "antennas": self.origin.antennas if self.origin else sizes.get("antenna"),
+            "ue_antennas": self._ue_antennas(sizes.get(UE_ANTENNA), scalars.get("ue_antennas")),
             "pilots": scalars.get("tau_p", sizes.get("symbol")),
             "tau_c": scalars.get("tau_c"),
             "ap_power": scalars.get("ap_power"),
@@ -83,11 +91,20 @@ class SetupFile:
     def _error(self, quantity: str, cause: str) -> InputError:
         return InputError(f"{self.path}: {self.sources[quantity].variable} {cause}")
 
+    def _ue_antennas(self, in_channels: int | None, stated: int | None) -> int | None:
+        """L, unless the file leaves it open, as statistics do."""
+        if self.kind in ("h", "snapshots"):
+            in_channels = in_channels or 1
+        if in_channels and stated not in (None, in_channels):
+            raise self._error("ue_antennas", f"is {stated}, but the channels are for {in_channels} per UE")
+        return in_channels or stated
+
     def _noise_power(self, stated: float | None) -> float | None:
         """The noise power that the file states or its unit implies."""
         unit = self.sources[self.kind].unit
-        if "los" in self.sources and self.sources["los"].unit != unit:
-            raise self._error("los", f"must have the unit of R, {unit}")
+        for name in ("los", "ue_los"):
+            if name in self.sources and self.sources[name].unit != unit:
+                raise self._error(name, f"must have the unit of R, {unit}")
         _, _, divisor = unit.partition("/")
         implied = _IMPLIED_NOISE.get(divisor)
         if stated is None:
@@ -126,6 +143,8 @@ class SetupFile:
         defaults: dict[str, Any] = dict(self.origin.parameters) if self.origin else {}
         if "pilots" in self.arrays:
             defaults["pilots"] = max(int(self.arrays["pilots"].max()) + 1, 1)
+        if "streams" in self.arrays:
+            defaults["streams"] = self.arrays["streams"].item()
         try:
             return Scenario.named(name, **(defaults | overrides | self.fixed))
         except InputError as error:
@@ -194,6 +213,8 @@ class SetupFile:
             "tau_p": scenario.pilots,
             "tau_c": scenario.tau_c,
             "fixed_prelog": scenario.fixed_prelog if self.prelog is None else self.prelog,
+            "ue_antennas": scenario.ue_antennas,
+            "streams": scenario.streams,
             "pilot_power": given.get("pilot_power"),
             "serving": given.get("serving"),
             "ap_positions": given.get("ap_positions"),
@@ -204,6 +225,10 @@ class SetupFile:
             if not isinstance(index, int):
                 raise TypeError(f"channel samples are read one setup at a time, not by {index!r}")
             return self.channel(index, scenario).setup(pilots, power, **others)
+        others["ue_los"] = given.get("ue_los")
+        if self.kind == "snapshots" and self.arrays["snapshots"].ndim == 5:
+            others["ue_los"] = given["snapshots"] if scenario.ue_antennas > 1 else None
+            given["snapshots"] = given["snapshots"][..., 0]
         R, los = _covariance_and_los(given, scenario.antennas)
         return Setup(R, los, pilots, power, noise_power=self._noise_power_under(scenario), **others).double()
 
@@ -289,7 +314,9 @@ def load_setups(
         >>> setup.aps, setup.ues, setup.antennas
         (3, 2, 4)
     """
-    file = SetupFile(path, mapping, overrides.get("antennas"), skip_invalid=skip_invalid)
+    file = SetupFile(
+        path, mapping, overrides.get("antennas"), ue_antennas=overrides.get("ue_antennas"), skip_invalid=skip_invalid
+    )
     file.warn_of_left_out()
     completed = file.scenario(scenario, **overrides)
     file.check(completed)

@@ -30,7 +30,7 @@ def converted(array: Values, quantity: str, unit: str) -> Values:
         return _metres(array, unit)
     if quantity == "serving":
         return _flags(array)
-    if quantity in ("tau_p", "tau_c"):
+    if quantity in ("tau_p", "tau_c", "ue_antennas", "streams"):
         return _whole_numbers(array)
     return _linear(array, quantity, unit)
 

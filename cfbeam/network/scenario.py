@@ -31,7 +31,7 @@ from cfbeam.network.propagation import (
 )
 from cfbeam.network.scattering import array_response, local_scattering
 from cfbeam.network.setup import AP_POWER_PER_UE, Setup
-from cfbeam.network.validation import check_pilot_length
+from cfbeam.network.validation import check_pilot_length, check_ue_array
 
 __all__ = ["SCENARIOS", "UE_HEIGHT", "Layout", "Scenario"]
 
@@ -64,6 +64,8 @@ class Scenario:
         ues: the number K of UEs.
         antennas: the number N of antennas in each AP's half-wavelength line array.
         pilots: the number τ_p of pilots.
+        ue_antennas: the number L of antennas in each UE's half-wavelength line array, which is parallel to the APs'.
+        streams: the number d ≤ L of streams for each UE; L if None.
         tau_c: the symbols in a coherence block.
         ue_power: the uplink power in watts, as one number or K of them. Without geometry, None stands for `snr`.
         ap_power: the downlink limit in watts, as one number or M of them; if None, K × 0.2 or what `snr` gives.
@@ -110,6 +112,8 @@ class Scenario:
     ues: int = 40
     antennas: int = 4
     pilots: int = 1
+    ue_antennas: int = _parameter(1, "L, antennas per UE; more than one is for precoders")
+    streams: int | None = _parameter(None, "d, streams per UE (default: L)")
     tau_c: int = _parameter(200, "symbols per coherence block")
     ue_power: float | tuple[float, ...] | None = _parameter(0.2, "uplink power in watts: one value, or one per UE")
     ap_power: float | tuple[float, ...] | None = _parameter(
@@ -167,6 +171,7 @@ class Scenario:
             check_count(name, getattr(self, name))
         check_count("cells", self.cells, 0)
         check_pilot_length(self.pilots, self.tau_c)
+        check_ue_array(self.ue_antennas, self.streams)
         check_choice("pilot assignment", self.pilot_assignment, PILOT_ASSIGNMENTS)
         all_antennas = self.aps * self.antennas
         if self.cells and all_antennas % self.cells:
@@ -369,11 +374,12 @@ class Scenario:
         return self._setup(
             R,
             los,
+            ue_los=self._ue_los(los, paths) if rician else None,
             ap_positions=layout.ap_positions.detach().double()[..., :2],
             ue_positions=layout.ue_positions.detach().double()[..., :2],
         )
 
-    def _setup(self, R: Any, los: Tensor, **positions: Any) -> Setup:
+    def _setup(self, R: Any, los: Tensor, **geometric: Any) -> Setup:
         power = torch.as_tensor(self.ue_limit, dtype=torch.float64, device=los.device).expand(los.shape[-2])
         return Setup(
             R=R,
@@ -383,9 +389,11 @@ class Scenario:
             noise_power=self.noise_power,
             tau_p=self.pilots,
             tau_c=self.tau_c,
+            ue_antennas=self.ue_antennas,
+            streams=self.streams,
             ap_power=self.ap_limit(los.device),
             fixed_prelog=self.fixed_prelog,
-            **positions,
+            **geometric,
         )
 
     def ap_limit(self, device: torch.device) -> float | Tensor | None:
@@ -459,6 +467,12 @@ class Scenario:
         if unshadowed_within:
             shadowing_db = shadowing_db * (distance > unshadowed_within)
         return 10 ** ((shadowing_db - loss_db) / 10)
+
+    def _ue_los(self, los: Tensor, paths: Paths) -> Tensor | None:
+        """The path `los` at each UE antenna. It leaves the UE in the opposite direction to that seen from the AP."""
+        if self.ue_antennas == 1:
+            return None
+        return los[..., None] * array_response(paths.azimuth + math.pi, self.ue_antennas)[..., None, :]
 
     def _fading(self, paths: Paths, gain: Tensor, rician: bool) -> tuple[Any, Tensor]:
         """A setup's `R` and `los`, which share the `gain`."""

@@ -13,9 +13,11 @@ from cfbeam._numerics.linalg import abs2, eye, trace
 from cfbeam.errors import InputError
 from cfbeam.network.covariance import Uncorrelated, check_covariance
 from cfbeam.network.validation import (
+    check_antenna_pilots,
     check_covariance_shape,
     check_pilot_length,
     check_positive_number,
+    check_ue_array,
     check_values,
     fitted_to_batch,
     kind_of,
@@ -44,6 +46,9 @@ class _Fields:
     ap_positions: Tensor | None = None
     ue_positions: Tensor | None = None
     fixed_prelog: float | None = None
+    ue_antennas: int = 1
+    streams: int | None = None
+    ue_los: Tensor | None = None
     soft_pilots: Tensor | None = None
     soft_serving: Tensor | None = None
     distortion: Tensor | None = None
@@ -53,7 +58,7 @@ class _Fields:
 class Setup(_Fields):
     """The large-scale statistics of one network, or of a batch of them.
 
-    M APs with N antennas each serve K single-antenna UEs. In each coherence block the channel from UE k to AP m is
+    M APs with N antennas each serve K UEs. In each coherence block the channel from UE k to AP m is
 
         h_mk = los_mk e^{jθ} + CN(0, R_mk),
 
@@ -75,7 +80,11 @@ class Setup(_Fields):
         ap_power: the APs' downlink limit in watts, as one number or `[..., M]`; K × 0.2 if None.
         ap_positions: `[..., M, 2]` metres, used for maps only.
         ue_positions: `[..., K, 2]` metres, likewise.
-        fixed_prelog: the pre-log factor, in place of 1 − τ_p/τ_c.
+        fixed_prelog: the pre-log factor, in place of 1 − Lτ_p/τ_c.
+        ue_antennas: the number L of antennas at each UE. They share R and scatter independently.
+        streams: the number d ≤ L of streams that a precoder sends each UE; L if None.
+        ue_los: `[..., M, K, N, L]` complex, the line-of-sight part at each UE antenna; `los` is then the first one's.
+            If None, all have `los`.
         soft_pilots: `[..., K, τ_p]`, what closed forms use in place of `pilots`, which then holds the likeliest ones.
         soft_serving: `[..., M, K]`, the same for `serving`.
         distortion: κ `[..., M, N]`: each antenna adds noise of κ times its mean received power. `Simulation` sets it
@@ -96,9 +105,13 @@ class Setup(_Fields):
     def __post_init__(self) -> None:
         check_covariance_shape(self._covariance)
         check_pilot_length(self.tau_p, self.tau_c)
+        self._check_ue_antennas()
         self._take_soft_pilots()
         self._take_soft_serving()
         M, K, N = self._covariance.shape[-4:-1]
+        self._fit("ue_los", "complex", (M, K, N, self.ue_antennas))
+        if self.ue_los is not None:
+            self._set("los", self.ue_los[..., 0])
         self._fit("los", "complex", (M, K, N))
         self._fit("pilots", "integer", (K,))
         self._fit("power", "real", (K,))
@@ -125,6 +138,11 @@ class Setup(_Fields):
         value = getattr(self, name)
         if value is not None or name in _REQUIRED:
             self._set(name, fitted_to_batch(name, value, kind, own_shape, self._covariance))
+
+    def _check_ue_antennas(self) -> None:
+        check_ue_array(self.ue_antennas, self.streams)
+        if self.fixed_prelog is None:
+            check_antenna_pilots(self.ue_antennas, self.tau_p, self.tau_c)
 
     def _take_soft_pilots(self) -> None:
         chances = self.pilots
@@ -199,8 +217,11 @@ class Setup(_Fields):
 
     @property
     def gain(self) -> Tensor:
-        """The large-scale gain β = (tr R + ‖los‖²)/N, `[..., M, K]`."""
+        """The large-scale gain β = (tr R + ‖los‖²)/N, `[..., M, K]`, as a mean over the UE's antennas."""
         R = self._covariance
+        if self.ue_los is not None:
+            scattered = trace(R) / self.antennas if isinstance(R, Tensor) else R.gain
+            return scattered + abs2(self.ue_los).mean((-2, -1))
         if isinstance(R, Tensor):
             scattered = trace(R)
         elif _repeats(self.los) or self.antennas == 1:  # all antennas are alike, so one will do
@@ -255,8 +276,8 @@ class Setup(_Fields):
 
     @property
     def prelog(self) -> float:
-        """The share of a block that carries data: 1 − τ_p/τ_c, or `fixed_prelog`."""
-        return self.fixed_prelog or 1 - self.tau_p / self.tau_c
+        """The share of a block that carries data: 1 − Lτ_p/τ_c, or `fixed_prelog`."""
+        return self.fixed_prelog or 1 - self.ue_antennas * self.tau_p / self.tau_c
 
     def _arguments(self) -> dict[str, Any]:
         """What the constructor needs to make this setup again. An `Uncorrelated` stays one."""
@@ -267,8 +288,10 @@ class Setup(_Fields):
         return arguments
 
     def replace(self, **changes: Any) -> "Setup":
-        """A copy with some attributes changed. New `pilots` or `serving` drop their soft forms."""
+        """A copy with some attributes changed. New `pilots` or `serving` drop their soft forms, and `los` `ue_los`."""
         arguments = self._arguments()
+        if "los" in changes:
+            arguments["ue_los"] = None
         if "pilots" in changes:
             arguments["soft_pilots"] = None
         if "serving" in changes:
@@ -310,7 +333,8 @@ class Setup(_Fields):
         if noise == 1:
             return setup
         los = (_without_repeats(setup.los) / noise**0.5).expand(setup.los.shape)
-        return setup.replace(R=setup._covariance / noise, los=los, noise_power=1.0)
+        ue_los = None if setup.ue_los is None else setup.ue_los / noise**0.5
+        return setup.replace(R=setup._covariance / noise, los=los, ue_los=ue_los, noise_power=1.0)
 
     def __bool__(self) -> bool:
         return True
@@ -337,6 +361,8 @@ class Setup(_Fields):
     def __repr__(self) -> str:
         batch = f"batch={list(self.batch_shape)}, " if self.batch_shape else ""
         sizes = f"M={self.aps}, K={self.ues}, N={self.antennas}, tau_p={self.tau_p}, tau_c={self.tau_c}"
+        if self.ue_antennas > 1:
+            sizes += f", L={self.ue_antennas}, d={self.streams or self.ue_antennas}"
         return f"Setup({batch}{sizes}, clusters={self.serving is not None}, device={self.device})"
 
     @staticmethod
@@ -363,11 +389,20 @@ class Setup(_Fields):
             stacked["R"] = Uncorrelated(stacked["R"], setups[0].antennas)
         return setups[0].replace(**stacked)
 
+    def check_single_antennas(self, what: str) -> None:
+        """Raise an `InputError` that names `what` if the UEs have several antennas."""
+        if self.ue_antennas > 1:
+            raise InputError(
+                f"{what} is for single-antenna UEs, and these have {self.ue_antennas} antennas; "
+                "they take a precoder in a Simulation"
+            )
+
     def check(self) -> None:
         """Raise an `InputError` that starts with the attribute's name if a value is impossible."""
         R = self._covariance
         check_values("R", R.gain if isinstance(R, Uncorrelated) else R)
         check_values("los", _without_repeats(self.los))
+        check_values("ue_los", self.ue_los)
         check_values("power", self.power, "power")
         check_values("pilot_power", self.pilot_power, "power")
         check_values("ap_power", self.ap_power, "power")

@@ -33,6 +33,22 @@ def check_pilot_length(tau_p: int, tau_c: int) -> None:
         raise InputError(f"tau_p = {tau_p} pilots leave no data symbols in a block of tau_c = {tau_c}")
 
 
+def check_ue_array(ue_antennas: int, streams: int | None) -> None:
+    check_count("ue_antennas", ue_antennas)
+    if streams is not None:
+        check_count("streams", streams)
+        if streams > ue_antennas:
+            raise InputError(f"streams = {streams} needs as many antennas at each UE, and ue_antennas = {ue_antennas}")
+
+
+def check_antenna_pilots(ue_antennas: int, tau_p: int, tau_c: int) -> None:
+    if ue_antennas * tau_p >= tau_c:
+        raise InputError(
+            f"tau_p = {tau_p} pilots for each of {ue_antennas} UE antennas leave no data symbols "
+            f"in a block of tau_c = {tau_c}"
+        )
+
+
 def check_covariance_shape(R: Any) -> None:
     is_complex_tensor = isinstance(R, Tensor) and R.is_complex()
     if not is_complex_tensor and not isinstance(R, Uncorrelated):

@@ -41,12 +41,13 @@ from cfbeam.moments.decoding import decoding_weights
 from cfbeam.moments.moments import Moments
 from cfbeam.network.distortion import distortion_cov, distortion_power
 from cfbeam.network.setup import Setup
-from cfbeam.simulation.downlink import LinkTotals, PrecoderTotals
+from cfbeam.simulation.downlink import LinkTotals
 from cfbeam.simulation.fast.route import FastRoute
 from cfbeam.simulation.monte_carlo import MonteCarloRoute, Rows
 from cfbeam.simulation.passes import Prepared, is_local, means_over, weighted
 from cfbeam.simulation.route import Entry
 from cfbeam.simulation.scoring import Score, downlink_coefficients, uplink_se
+from cfbeam.simulation.streams import precoder_totals
 
 
 class PlainTotals(NamedTuple):
@@ -150,8 +151,8 @@ class PlainRoute(MonteCarloRoute):
         ]
 
     def score_precoders(self, entries: Sequence[Entry]) -> list[Score]:
-        def totals(precoder: Prepared, chunk: Chunk) -> PrecoderTotals:
-            return PrecoderTotals.of(precoder.module, chunk.csi, chunk.true_channels)
+        def totals(precoder: Prepared, chunk: Chunk) -> tuple:
+            return precoder_totals(self.settings, precoder.module, chunk.csi, chunk.true_channels)
 
         _, means = self._average(entries, "score", [totals] * len(entries))
         bound = self.settings.downlink_bound

@@ -25,6 +25,8 @@ class Settings:
     downlink_bound: str | None
     downlink_power: Any
     plain: bool
+    ue_antennas: int = 1  # these two come from the setup
+    streams: int = 1
 
     @property
     def uplink(self) -> bool:

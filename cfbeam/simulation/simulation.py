@@ -1,6 +1,7 @@
 """From a setup to SE in one call: a route for each scheme, then its uplink powers, then its score."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -21,6 +22,7 @@ from cfbeam.estimators.statistics import Statistics
 from cfbeam.impairments.chain import DESIGNS, Chain
 from cfbeam.moments.decoding import DECODINGS
 from cfbeam.network.setup import Setup
+from cfbeam.network.ue_arrays import per_antenna
 from cfbeam.power.downlink import PowerSplit
 from cfbeam.power.shares import as_downlink_power
 from cfbeam.power.uplink import FROM_SETUP, OptimizedPower, checked_power
@@ -34,6 +36,7 @@ from cfbeam.simulation.route import Entry, Route
 from cfbeam.simulation.scoring import warn_if_faint, warn_if_unserved
 from cfbeam.simulation.selector import EXACT, FAST, GAUSSIAN, PLAIN, choose_route, fits_fast
 from cfbeam.simulation.settings import Settings
+from cfbeam.simulation.streams import check_ue_antennas
 
 LINKS = ("uplink", "downlink")
 BOUNDS = ("uatf", "instantaneous")
@@ -50,6 +53,8 @@ class Simulation(nn.Module):
     `UplinkSE` and `DownlinkSE` give the SINRs. Each stage may be a module of your own, and sees the setup divided by
     its noise power. The plain route calls every `forward`. Modules that declare enough get a faster one, and
     `Outcome.route` says which.
+
+    UEs with several antennas (`Setup.ue_antennas` and `streams`) take precoders, and their SE is the log-det rate.
 
     Blocks run in chunks, so memory does not grow with `blocks`. Only under a gradient does the plain route keep its
     draws.
@@ -170,6 +175,8 @@ class Simulation(nn.Module):
         outcomes: dict[int, Outcome] = {}
         with deferred():
             run = _Run(self, setup, generator)
+            for scheme in schemes:
+                check_ue_antennas(run.settings, scheme)
             selections = [choose_route(run.settings, scheme, run.statistics) for scheme in schemes]
             together: dict[tuple[type[Route], bool], list[int]] = {}
             for place, (scheme, selection) in enumerate(zip(schemes, selections, strict=True)):
@@ -180,6 +187,8 @@ class Simulation(nn.Module):
                 found = run.outcomes(kind, [schemes[place] for place in places])
                 for place, outcome in zip(places, found, strict=True):
                     route, reason, _ = selections[place]
+                    if setup.ue_antennas > 1:  # the route has a power for each antenna
+                        outcome = outcome._replace(power=setup.power.double())
                     outcomes[place] = outcome._replace(route=route, route_reason=reason)
         return [outcomes[place] for place in range(len(schemes))]
 
@@ -211,11 +220,12 @@ class _Run:
     def __init__(self, simulation: Simulation, setup: Setup, generator: Generators) -> None:
         if not isinstance(setup, Setup):
             raise InputError(f"Simulation takes a Setup, not a {type(setup).__name__}; Setup.stack makes one of a list")
-        self.settings = simulation.settings()
+        streams = setup.streams or setup.ue_antennas
+        self.settings = replace(simulation.settings(), ue_antennas=setup.ue_antennas, streams=streams)
         self.dtype = simulation.dtype
         self.uplink_power = simulation.uplink_power
         self.generator = generator
-        self.setup = setup.normalized()
+        self.setup = per_antenna(setup.normalized())
         if simulation.prelog is not None:
             self.setup = self.setup.replace(fixed_prelog=simulation.prelog)
         self._statistics: Statistics | None = None

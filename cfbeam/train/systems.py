@@ -105,4 +105,6 @@ def _usual_baselines(options: TrainingOptions, role: str, point: Scenario) -> tu
     usual = _USUAL_BASELINES.get(role, (point.downlink_split,))
     if role not in _OPTIMA:
         return usual
+    if role == "precoder" and point.ue_antennas > 1:  # olp is for single antennas
+        return (*usual, "wmmse")
     return (*usual, _OPTIMA[role]["sum" if options.objective == "sum-se" else "worst"])

@@ -1,6 +1,7 @@
 """A checked training problem: the model, its data, its objective and its baselines."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -31,6 +32,7 @@ from cfbeam.train.options import TrainingOptions
 from cfbeam.train.systems import MODEL, SOFT_ROLES, System, completed, systems
 
 _VALIDATION_BLOCKS = 500
+_MODEL_FOR_STREAMS = "learned-wmmse"  # the default where UEs have several antennas
 _CHUNKS_KEPT = 4  # two for the backward pass, with all that autograd saves of them
 
 
@@ -64,6 +66,8 @@ class Task:
         self.hardware.select_device()
         self.modules = Modules(options)
         self.networks = Networks(options, self.modules)
+        if self.networks.ue_antennas > 1 and "model" not in options.named:
+            options = replace(options, model=_MODEL_FOR_STREAMS)
         self.model = _model(options) if model is None else model
         if not any(weights.requires_grad for weights in self.model.parameters()):
             raise InputError(f"{options.model} has no parameters to train")
@@ -74,7 +78,8 @@ class Task:
             self.role = options.role or trials.role(options.model, self.model, schemes_only=False)
         self.options = completed(options, self.role, self.model)
         self.modules.options = self.options
-        self.system, self.baselines = systems(self.options, self.role, self.model, self.networks.points[0])
+        point = max(self.networks.points, key=lambda scenario: scenario.ue_antennas)
+        self.system, self.baselines = systems(self.options, self.role, self.model, point)
         self._load_modules()
         with naming_blank_ues(self.networks):
             trials.check_all(roles={MODEL: self.role})

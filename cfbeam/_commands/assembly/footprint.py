@@ -13,7 +13,10 @@ _ENTRY_BYTES = 16.0  # complex128
 
 
 def describe_size(point: Scenario) -> str:
-    return f"M={point.aps}, K={point.ues}, N={point.antennas}, tau_p={point.pilots}"
+    size = f"M={point.aps}, K={point.ues}, N={point.antennas}, tau_p={point.pilots}"
+    if point.ue_antennas > 1:
+        size += f", L={point.ue_antennas}, d={point.streams or point.ue_antennas}"
+    return size
 
 
 def setup_bytes(
@@ -27,7 +30,7 @@ def setup_bytes(
 ) -> float:
     """The peak for one setup with `blocks` in memory at once. `factored` is for closed forms under R = βI."""
     M, N = point.arrays
-    K = point.ues
+    K = point.ues * point.ue_antennas  # each antenna has a channel and an estimate
     schemes = list(schemes)
     shadowing = 0
     if drawn and not isinstance(point.shadowing, UncorrelatedShadowing):

@@ -34,6 +34,7 @@ from cfbeam.network.placement import Region, in_square, region_around
 from cfbeam.network.plain import checked_pilots, checked_serving
 from cfbeam.network.scenario import Layout, Scenario
 from cfbeam.network.setup import Setup
+from cfbeam.network.validation import check_antenna_pilots
 
 _POSITIONS = {"ap_positions": "aps", "ue_positions": "ues"}
 # The parameters that still act on a file's setups, each with the quantity that overrules it if the file has that.
@@ -43,6 +44,7 @@ _FILLS = {
     "ap_power": "ap_power",
     "tau_c": "tau_c",
     "link_share": "",
+    "streams": "",
     "bandwidth": "",
 }
 _HELD_CHANNELS = {"h": "samples", "snapshots": "snapshots"}  # by the kind of file, the name of the channel in it
@@ -123,6 +125,9 @@ class Networks:
                 self.file.check(point)
             self.notes = file_notes(self.file, self.points[0], options)
         else:
+            for point in self.points:
+                if point.fixed_prelog is None:
+                    check_antenna_pilots(point.ue_antennas, point.pilots, point.tau_c)
             refuse_idle_parameters(self.points[0], options)
             self.notes = position_notes(self.site, self.points[0], self.region(self.points[0]))
         self.notes += self._path_loss_notes()
@@ -140,7 +145,10 @@ class Networks:
         if not options.setup_file:
             return None
         antennas = options.antennas[0] if options.antennas else None
-        return SetupFile(options.setup_file, options.map, antennas, skip_invalid=bool(options.skip_invalid))
+        ue_antennas = (options.implied | options.physics).get("ue_antennas")
+        return SetupFile(
+            options.setup_file, options.map, antennas, ue_antennas=ue_antennas, skip_invalid=bool(options.skip_invalid)
+        )
 
     def points_of(self, options: Options) -> list[Scenario]:
         implied = {name: x[0] if name in SIZES else x for name, x in options.implied.items()}
@@ -167,7 +175,8 @@ class Networks:
         return Scenario.named(self.options.scenario, **values)
 
     def _file_point(self, file: SetupFile, implied: dict[str, Any], given: dict[str, Any]) -> Scenario:
-        free = {name for name, quantity in _FILLS.items() if quantity not in file.arrays} | (SIZES - file.fixed.keys())
+        free = {name for name, quantity in _FILLS.items() if quantity not in file.arrays}
+        free |= {*SIZES, "ue_antennas"} - file.fixed.keys()
         if file.noise_power is None:
             free |= {"noise_figure_db", "noise_density_dbm"}
         if file.noise_power in (None, 1) and "ap_power" in free:
@@ -199,6 +208,8 @@ class Networks:
         if self.file and self.file.kind in _HELD_CHANNELS:
             return (_HELD_CHANNELS[self.file.kind],)
         usual = tuple(name for name in PAPER_CHANNELS if self._suits(name))
+        if self.ue_antennas > 1:
+            usual = tuple(name for name in usual if not self.modules.get("channel", name).random_phase)
         return tuple(name for name in usual if self._can_be_impaired(name)) or usual  # the run then says why none can
 
     def _can_be_impaired(self, name: str) -> bool:
@@ -207,6 +218,11 @@ class Networks:
         except InputError:
             return False
         return True
+
+    @property
+    def ue_antennas(self) -> int:
+        """The most antennas that a UE has at any point."""
+        return max(point.ue_antennas for point in self.points)
 
     def _suits(self, name: str) -> bool:
         has_paths = (self.file or self.points[0]).line_of_sight

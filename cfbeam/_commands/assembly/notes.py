@@ -85,6 +85,8 @@ def file_notes(file: SetupFile, point: Scenario, options: Options) -> list[str]:
         notes.append(f"warning: {file.gaps}. Such a UE's SE is 0; --skip-invalid leaves those setups out")
     if file.doubt:
         notes.append(f"warning: {file.doubt}")
+    if file.kind == "snapshots" and point.ue_antennas > 1 and not options.map:
+        notes.append(f"the snapshots are read as [S, M, K, N, L], so each UE has {point.ue_antennas} antennas")
     if file.samples:
         notes += _mean_note(file.arrays["h"])
     if file.origin:

@@ -12,7 +12,9 @@ from cfbeam.errors import InputError
 from cfbeam.estimators.statistics import Estimate
 from cfbeam.io.gaps import BLANK_UE
 from cfbeam.network.plain import call_on_gains
+from cfbeam.network.scenario import Scenario
 from cfbeam.network.setup import Setup
+from cfbeam.network.ue_arrays import per_ue
 from cfbeam.precoding.base import Precoder, as_precoder
 
 # Each role, and the slot that it fills.
@@ -59,14 +61,14 @@ def declared_role(name: str, module: nn.Module) -> str | None:
     raise InputError(f"{name} is a {SLOTS[slot].what}, which cannot be trained")
 
 
-def role_by_trial(name: str, module: nn.Module, csi: Estimate, setup: Setup | None, gains_only: bool) -> str:
+def role_by_trial(name: str, module: nn.Module, csi: Estimate, setup: Setup | None, point: Scenario) -> str:
     """The role in which `module` works. With a `setup`, it may be a policy on that setup's gains too."""
     widened = for_dtype(module, csi.statistics.dtype)
     tried = {"a combiner": attempt(lambda: widened(csi))}
     if isinstance(tried["a combiner"], Tensor):
         return "combiner"
     roles = []
-    tried["a precoder"] = attempt(lambda: as_precoder(widened)(csi.h_hat))
+    tried["a precoder"] = attempt(lambda: _precode(as_precoder(widened), csi.h_hat, point))
     if isinstance(tried["a precoder"], Tensor):
         roles.append("precoder")
     elif BLANK_UE in str(tried["a precoder"]) and _argument(module) in _CHANNEL_NAMES:
@@ -75,7 +77,7 @@ def role_by_trial(name: str, module: nn.Module, csi: Estimate, setup: Setup | No
         tried["a policy on gains"] = attempt(lambda: call_on_gains(module, setup))
         roles += _policy_roles(tried["a policy on gains"], setup)
     if len(roles) > 1:
-        roles = _narrowed(roles, module, gains_only)
+        roles = _narrowed(roles, module, point.gains_only)
     if len(roles) == 1:
         return roles[0]
     if roles:
@@ -88,6 +90,12 @@ def role_by_trial(name: str, module: nn.Module, csi: Estimate, setup: Setup | No
 
 def _argument(module: nn.Module) -> str:
     return next(iter(inspect.signature(module.forward).parameters), "").lower()
+
+
+def _precode(precoder: Precoder, h: Tensor, point: Scenario) -> Tensor:
+    if point.ue_antennas == 1:
+        return precoder(h)
+    return precoder(per_ue(h, point.ue_antennas), streams=point.streams or point.ue_antennas)
 
 
 def _narrowed(roles: list[str], module: nn.Module, gains_only: bool) -> list[str]:

@@ -1,11 +1,13 @@
 """The route of each curve, known before the run starts, and a note where a user's module makes it a slower one."""
 
+from dataclasses import replace
 from functools import partial
 
 from cfbeam._commands.assembly.modules import Choice
 from cfbeam._commands.assembly.trials import Trials
 from cfbeam.simulation.selector import PLAIN, Selection, choose_route
 from cfbeam.simulation.simulation import as_scheme
+from cfbeam.simulation.streams import check_ue_antennas
 
 _UNPAIRED = "the plain route may have other draws than the fast one; for paired gains, start a new run with --plain"
 
@@ -21,9 +23,11 @@ class Routes:
             trials = self.trials
             module = trials.modules.get("schemes", scheme)
             simulation = trials.modules.simulation(choice, trials.networks.channel(channel), (link,), blocks=1)
+            settings = replace(simulation.settings(), ue_antennas=trials.networks.ue_antennas)
+            check_ue_antennas(settings, as_scheme(module), scheme)
             statistics = partial(trials.statistics, trials.single, channel)
             with trials.quietly(scheme, module):
-                self._selected[key] = choose_route(simulation.settings(), as_scheme(module), statistics)
+                self._selected[key] = choose_route(settings, as_scheme(module), statistics)
         return self._selected[key]
 
     def notes(self) -> list[str]:

@@ -22,8 +22,10 @@ from cfbeam.combiners.locality import check_locality
 from cfbeam.errors import InputError
 from cfbeam.estimators.draws import Draws
 from cfbeam.estimators.statistics import Estimate, Statistics
+from cfbeam.network.ue_arrays import per_antenna
 from cfbeam.power.uplink import UplinkPower
 from cfbeam.precoding.base import Precoder, as_precoder
+from cfbeam.precoding.baselines import MRT
 
 _BLOCKS = 3
 _KEEPS_STATE = (
@@ -47,7 +49,7 @@ class Trials:
         self.modules = modules
         self.notes: list[str] = []
         self.one_by_one: set[tuple[str, str]] = set()
-        point = max(networks.points, key=lambda scenario: scenario.aps)
+        point = max(networks.points, key=lambda scenario: (scenario.ue_antennas, scenario.aps))
         second = min(1, networks.file.count - 1) if networks.file else 1
         self.single = Drop(networks, point, 0, stream, device)
         self.pair = None if networks.has_samples else Drop(networks, point, [0, second], stream, device)
@@ -75,7 +77,7 @@ class Trials:
         options = self.modules.options
         estimator = self.modules.get("estimator", self._estimator(options.estimator[0])).to(self.device)
         return estimator.statistics(
-            drop.setup(channel).normalized(), drop.channel(channel), getattr(torch, options.dtype)
+            per_antenna(drop.setup(channel).normalized()), drop.channel(channel), getattr(torch, options.dtype)
         )
 
     def _estimator(self, wanted: str) -> str:
@@ -92,7 +94,7 @@ class Trials:
         with self.quietly(name, module):
             csi = self._estimates(self.statistics(self.single, channel))
             setup = None if schemes_only else (self.pair or self.single).setup(channel)
-            return role_by_trial(name, module, csi, setup, self.single.point.gains_only)
+            return role_by_trial(name, module, csi, setup, self.single.point)
 
     def check_all(self, roles: Mapping[str, str] | None = None) -> None:
         """Check every module that a user wrote. Channels come first, since all the others are tried on them."""
@@ -123,7 +125,7 @@ class Trials:
 
     def _repeats(self, channel: str) -> bool:
         """Whether the channel gives the same blocks for the same random state."""
-        setup = self.single.setup(channel).normalized()
+        setup = per_antenna(self.single.setup(channel).normalized())
         draws = []
         for _ in range(2):
             with repeatable(0, setup.device):
@@ -153,7 +155,8 @@ class Trials:
         choice = Choice(self._estimator(estimator))
         if slot in Choice._fields:
             choice = choice._replace(**{slot: name})
-        scheme = self.modules.loaded[slot, name] if slot == "schemes" else MaximumRatio()
+        simplest = MRT() if drop.point.ue_antennas > 1 else MaximumRatio()
+        scheme = self.modules.loaded[slot, name] if slot == "schemes" else simplest
         simulation = self.modules.simulation(choice, drop.channel(channel), ("downlink",), blocks=2)
         simulation(drop.setup(channel, *self.modules.rules(choice)).rounded(), scheme, drop.generators("trial"))
 

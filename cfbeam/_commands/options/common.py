@@ -89,6 +89,8 @@ def slot(name: str, default: tuple[str, ...], group: str, remark: str = "") -> A
 
 
 def _parameter(name: str, default: Any, meaning: str) -> Option:
+    if name == "streams":
+        return Option(None, whole(), "physics", meaning)
     if name.endswith("_power"):
         return Option((), watts, "physics", f"{meaning}; mW and dBm work too")
     if name == "snr":
@@ -202,6 +204,7 @@ class Options:
     out: Path | None = option(None, path, "run", "the run's folder; give it again to resume (default: new, in runs/)")
     physics: dict[str, Any] = field(default_factory=dict)  # the scenario's parameters and the conditions that are set
     labelled: dict[str, str] = field(default_factory=dict)  # a labels file's settings, for the schemes that they suit
+    named: frozenset[str] = field(default=frozenset(), compare=False)  # the options that were given, by any means
     # What only Python can give.
     own_scenario: OwnScenario | None = None  # `scenario` then names its preset
     objects: dict[tuple[str, str], Any] = field(default_factory=dict)  # by option and name
@@ -233,7 +236,7 @@ class Options:
         values.setdefault("estimator", (preset.usual_estimator,))
         if not preset.gains_only:  # there it depends on the scheme
             values.setdefault("decoding", ("lsfd",))
-        return cls(**values, sweep=sweep, physics=physics)
+        return cls(**values, sweep=sweep, physics=physics, named=frozenset(values))
 
     @classmethod
     def _with_objects(cls, given: Mapping[str, Any]) -> dict[str, Any]:

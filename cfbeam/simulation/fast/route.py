@@ -16,7 +16,7 @@ from cfbeam.estimators.statistics import Estimate, Statistics
 from cfbeam.functional.bounds import Coupling
 from cfbeam.moments.decoding import decoding_weights
 from cfbeam.moments.moments import Moments
-from cfbeam.simulation.downlink import LinkTotals, PrecoderTotals
+from cfbeam.simulation.downlink import LinkTotals
 from cfbeam.simulation.fast.frame import Frame
 from cfbeam.simulation.fast.joint_sums import ErrorSums, JointSums
 from cfbeam.simulation.fast.local_sums import FormPairSums, MixtureSums, PairSums, PriorSums, UplinkSums
@@ -24,6 +24,7 @@ from cfbeam.simulation.monte_carlo import MonteCarloRoute
 from cfbeam.simulation.passes import Prepared, is_local, means_over, weighted
 from cfbeam.simulation.route import Entry
 from cfbeam.simulation.scoring import Score, downlink_coefficients, downlink_se, uplink_se
+from cfbeam.simulation.streams import precoder_totals
 
 _FormSums = ErrorSums | FormPairSums | MixtureSums | PriorSums
 _VectorSums = JointSums | PairSums | UplinkSums
@@ -69,8 +70,8 @@ class FastRoute(MonteCarloRoute):
         return scores
 
     def score_precoders(self, entries: Sequence[Entry]) -> list[Score]:
-        def totals(precoder: Prepared, chunk: Chunk) -> PrecoderTotals:
-            return PrecoderTotals.of(precoder.module, self._csi(precoder, chunk), chunk.true_channels)
+        def totals(precoder: Prepared, chunk: Chunk) -> tuple:
+            return precoder_totals(self.settings, precoder.module, self._csi(precoder, chunk), chunk.true_channels)
 
         precoders = self._prepared(entries)
         means = self._average(precoders, [partial(totals, x) for x in precoders], "score", true_channels=True)
