@@ -62,7 +62,7 @@ from cfbeam.power.downlink_search import MaxMinDownlink, SumSEDownlink
 from cfbeam.power.shares import UplinkShares
 from cfbeam.power.uplink import FractionalPower, MaxMinPower, SumSEPower, UplinkPower
 from cfbeam.precoding.base import Precoder, as_precoder
-from cfbeam.precoding.baselines import MRT, OLP, RZF, WMMSE, ZF
+from cfbeam.precoding.baselines import BD, MRT, OLP, RZF, WMMSE, ZF
 from cfbeam.precoding.classic import ClassicWMMSE
 from cfbeam.simulation.bounds import DownlinkSE, InstantaneousSE, UplinkSE
 from cfbeam.simulation.outcome import Outcome
@@ -71,6 +71,7 @@ from cfbeam.simulation.simulation import Simulation
 __version__ = "0.3.0"
 
 __all__ = [
+    "BD",
     "GSLIMMSE",
     "MRT",
     "OLP",

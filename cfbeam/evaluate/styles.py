@@ -52,6 +52,7 @@ _SCHEMES = {
     "mrt": _Look("MRT", "#BBBBBB", "1", ":"),
     "zf": _Look("ZF", "#33BBEE", "<", "--"),
     "rzf": _Look("RZF", "#009988", ">", "-."),
+    "bd": _Look("Block diagonalisation", "#882255", "d", "--"),
     "olp": _Look("OLP", "#004488", "D", "-"),
     "wmmse": _Look("WMMSE", "#997700", "p", "-"),
     "classic-wmmse": _Look("Classic WMMSE", "#882255", "v", "--"),

@@ -15,12 +15,13 @@ from cfbeam.functional.efficiency import (
     uplink_sinr,
     uplink_uatf_sinr,
 )
-from cfbeam.functional.precoders import Certified, mrt, olp, rzf, wmmse, zf
+from cfbeam.functional.precoders import Certified, bd, mrt, olp, rzf, wmmse, zf
 from cfbeam.functional.streams import downlink_rate
 
 __all__ = [
     "Certified",
     "ap_power",
+    "bd",
     "c_mmse",
     "classic_wmmse",
     "downlink_rate",

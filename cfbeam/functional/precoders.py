@@ -15,8 +15,10 @@ from torch import Tensor
 from cfbeam._numerics.checks import expect, require
 from cfbeam._numerics.duality import max_min, sum_rate
 from cfbeam._numerics.duality.problem import BlockProblem, with_axes_of
+from cfbeam._numerics.duality.stream_rate import stream_sum_rate
 from cfbeam._numerics.duality.streams import StreamProblem
 from cfbeam._numerics.linalg import abs2, safe_rsqrt
+from cfbeam._numerics.nulling import block_diagonal
 from cfbeam._numerics.precision import full_precision
 from cfbeam._numerics.streams import streams_by_ue
 from cfbeam.errors import AccuracyWarning, InputError, check_choice, check_count
@@ -69,7 +71,8 @@ def mrt(
         streams: d, if the UEs have L antennas. Then `h` is `[..., M, K, N, L]` and G is `[..., M, K, N, d]`.
 
     Returns:
-        The precoders G, with the shape and dtype of `h` and ‖G_m‖²_F ≤ P_m. They are 0 where `serving` is false.
+        The precoders G `[..., M, K, N]`, with the dtype of `h` and ‖G_m‖²_F ≤ P_m.
+        They are 0 where `serving` is false.
     """
     inputs = Scaled(h, ap_power, noise_power, None, serving, streams)
     v = inputs.problem.h
@@ -106,7 +109,8 @@ def zf(
         power: `equal-sinr` is the equation above. `equal` scales its columns so that every UE has the same power.
 
     Returns:
-        The precoders G, with the shape and dtype of `h` and ‖G_m‖²_F ≤ P_m. They are 0 where `serving` is false.
+        The precoders G `[..., M, K, N]`, with the dtype of `h` and ‖G_m‖²_F ≤ P_m.
+        They are 0 where `serving` is false.
 
     Examples:
         >>> import torch
@@ -154,7 +158,8 @@ def rzf(
         streams: d, if the UEs have L antennas. Then `h` is `[..., M, K, N, L]` and G is `[..., M, K, N, d]`.
 
     Returns:
-        The precoders G, with the shape and dtype of `h` and ‖G_m‖²_F ≤ P_m. They are 0 where `serving` is false.
+        The precoders G `[..., M, K, N]`, with the dtype of `h` and ‖G_m‖²_F ≤ P_m.
+        They are 0 where `serving` is false.
 
     Examples:
         >>> import torch
@@ -168,6 +173,58 @@ def rzf(
     K = inputs.problem.h.shape[-2]
     equal_shares = (inputs.limit.sum(-1, keepdim=True) / K).expand(-1, K)
     return inputs.at_limit(inputs.problem.vectors(inputs.limit, equal_shares))
+
+
+@full_precision
+def bd(
+    h: Tensor,
+    ap_power: Real = 1.0,
+    noise_power: Real = 1.0,
+    *,
+    error_cov: Tensor | None = None,
+    serving: Tensor | None = None,
+    streams: int | None = None,
+) -> Tensor:
+    """Block diagonalisation (Spencer, Swindlehurst and Haardt, 2004): no UE's signal reaches another UE's antennas.
+
+        G_k = c · (the d strongest left singular vectors of Π_k H_k)
+
+    Π_k projects off the channels of all other UEs' antennas, which needs MN ≥ (K − 1)L + d. One scale c puts the
+    busiest AP at its limit. Where Π_k H_k has a rank below d, fewer streams share the UE's power. With `serving`, a UE
+    whose own APs cannot null all other UEs gets the least-squares vectors, with an `AccuracyWarning`. For UEs with
+    one antenna it is `zf(power="equal")`.
+
+    Args:
+        h: the channels, complex, `[..., M, K, N]`.
+        ap_power: each AP's limit P_m, as one number or `[..., M]`.
+        noise_power: σ² in the unit of `ap_power`, as one number or `[...]`.
+        error_cov: not used. It is taken so that all precoders can be called alike.
+        serving: which AP serves which UE, bool, `[..., M, K]`; all if None.
+        streams: d, if the UEs have L antennas. Then `h` is `[..., M, K, N, L]` and G is `[..., M, K, N, d]`.
+
+    Returns:
+        The precoders G `[..., M, K, N]`, with the dtype of `h` and ‖G_m‖²_F ≤ P_m.
+        They are 0 where `serving` is false.
+
+    Examples:
+        >>> import torch
+        >>> from cfbeam import functional as F
+        >>> h = torch.randn(10, 4, 3, 2, 2, dtype=torch.complex128)  # [blocks, M, K, N, L]
+        >>> F.downlink_rate(F.bd(h, streams=2), h).shape
+        torch.Size([10, 3])
+    """
+    inputs = Scaled(h, ap_power, noise_power, None, serving, streams)
+    channels = inputs.channels[..., None] if streams is None else inputs.channels
+    M, K, N, L = channels.shape[1:]
+    check_block_diagonal(M, K, N, L, streams or 1)
+    root_limit = inputs.limit.sqrt()[..., None, None]
+    clusters = inputs.problem.serving if inputs.stream_problem is None else inputs.stream_problem.serving
+    v, exact = block_diagonal(channels / root_limit[..., None], streams or 1, clusters)
+    if serving is None:
+        require(exact, "bd cannot separate the UEs: one's channel lies in the span of the others'. Use rzf")
+    else:
+        expect(exact, "bd: some UEs' own APs cannot null all other UEs, so they null by least squares", AccuracyWarning)
+    return inputs.at_equal_powers(v / root_limit)
 
 
 @full_precision
@@ -254,7 +311,8 @@ def wmmse(
         iterations: the most rounds.
 
     Returns:
-        The precoders G, with the shape and dtype of `h` and ‖G_m‖²_F ≤ P_m. They are 0 where `serving` is false.
+        The precoders G `[..., M, K, N]`, with the dtype of `h` and ‖G_m‖²_F ≤ P_m.
+        They are 0 where `serving` is false.
 
     Examples:
         >>> import torch
@@ -265,10 +323,11 @@ def wmmse(
         torch.Size([10, 3])
     """
     check_count("iterations", iterations)
-    check_single_antennas("wmmse", h, streams)
     inputs = Scaled(h, ap_power, noise_power, error_cov, serving, streams)
     if weights is not None:
         weights = ue_weights(weights, h, (*inputs.batch, inputs.channels.shape[2]))
+    if inputs.stream_problem is not None:
+        return inputs.restore(stream_sum_rate(inputs.stream_problem, weights, iterations))
     return inputs.restore(sum_rate.block_sum_rate(inputs.problem, weights, iterations))
 
 
@@ -354,6 +413,15 @@ def check_zero_forcing(aps: int, ues: int, antennas: int, streams: int = 1) -> N
         f"zf cannot null {ues} UEs of {streams} streams with {total} antennas: it needs Kd <= MN. "
         "Use fewer streams, rzf or wmmse"
     )
+
+
+def check_block_diagonal(aps: int, ues: int, antennas: int, ue_antennas: int, streams: int) -> None:
+    needed = (ues - 1) * ue_antennas + streams
+    if needed > aps * antennas:
+        raise InputError(
+            f"bd cannot null {ues} UEs with {aps * antennas} antennas: it needs MN >= (K - 1)L + d, which is {needed} "
+            f"for L = {ue_antennas} antennas and d = {streams} streams per UE. Use rzf or wmmse"
+        )
 
 
 def _pseudo_inverse(problem: BlockProblem, inputs: Scaled) -> tuple[Tensor, Tensor]:

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 from cfbeam._numerics.duality import max_min, sum_rate
 from cfbeam._numerics.duality.problem import Problem
 from cfbeam._numerics.duality.rounds import Duals, Round, play
+from cfbeam._numerics.duality.streams import StreamProblem
 from cfbeam._numerics.precision import full_precision
 from cfbeam.errors import check_count
 from cfbeam.functional.arguments import Real
@@ -17,6 +18,7 @@ from cfbeam.power.downlink_search import MomentProblem
 from cfbeam.precoding.base import Precoder
 
 _SWEEPS = 6  # matrix-vector products in place of the solve for the downlink powers
+_LEAST_LEAKAGE = 1e-9  # as a share of a stream's signal
 
 
 def _moved(start: Tensor, step: Tensor | float, correction: Tensor) -> Tensor:
@@ -52,6 +54,12 @@ def _blended_power(played: Round, priority: Tensor | None, correction: Correctio
     caution = correction.for_ues[..., 2].sigmoid()
     shift = correction.for_ues[..., 3]
     return sum_rate.on_budget(played, (bold + (cautious - bold) * caution + shift).exp())
+
+
+def _with_least_leakage(played: Round) -> Round:
+    """A UE's streams can be exactly orthogonal. The network would then weight its messages by rounding errors."""
+    links = played.links
+    return played._replace(links=links._replace(leakage=links.leakage + _LEAST_LEAKAGE * links.signal[..., None]))
 
 
 class _Unfolded(nn.Module):
@@ -195,7 +203,8 @@ class LearnedWMMSE(_Unfolded, Precoder):
 
     Its directions have the form of `LearnedOLP`'s. A graph network corrects the duals q and λ before each solve, and
     the UEs' powers after it. One set of weights serves any M, K, N and SNR, and `load_model("learned-wmmse")` gives a
-    trained one.
+    trained one. If the UEs have several antennas, each stream is a UE to it, and takes its MMSE receiver after every
+    round.
 
     Args:
         width: the length of the network's state at each AP and UE.
@@ -236,11 +245,13 @@ class LearnedWMMSE(_Unfolded, Precoder):
         Returns:
             G, `[..., M, K, N]`.
         """
-        check_single_antennas("learned-wmmse", h, streams)
         given = Scaled(h, ap_power, noise_power, error_cov, serving, streams)
-        return given.restore(self._solve(given.problem, given.problem.h.shape[-1]))
+        has_receivers = streams is not None and h.shape[-1] > 1
+        ues = given.stream_problem if has_receivers else None
+        return given.restore(self._solve(given.problem, given.problem.h.shape[-1], ues))
 
-    def _solve(self, problem: Problem, antennas: int) -> Tensor:
+    def _solve(self, problem: Problem, antennas: int, ues: StreamProblem | None) -> Tensor:
+        """`problem` holds the streams of `ues`, if the UEs have several antennas."""
         duals = sum_rate.start(problem)
         strength = problem.strength()
         correction = self.correctors[0](first_view(strength, duals, antennas), None)
@@ -248,8 +259,13 @@ class LearnedWMMSE(_Unfolded, Precoder):
         priority = None
         for corrector in self.correctors[1:]:
             played = play(problem, duals.floored(sum_rate.LEAST_LOG_POWER), _SWEEPS)
-            correction = corrector(round_view(played, strength), correction.memory)
+            seen = played if ues is None else _with_least_leakage(played)
+            correction = corrector(round_view(seen, strength), correction.memory)
             power = _blended_power(played, priority, correction)
+            if ues is not None and corrector is not self.correctors[-1]:
+                ues = ues.retuned(played.links, power)
+                problem = ues.as_ues()
+                strength = problem.strength()
             plain, priority = sum_rate.advance(played, power, weights=1.0)
             steps = Duals(
                 _step_in_shares(played.q.log(), plain.log_q),

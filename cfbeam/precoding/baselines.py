@@ -81,6 +81,21 @@ class RZF(_Function):
     _function = precoders.rzf
 
 
+class BD(_Function):
+    """Block diagonalisation: G_k holds the d strongest directions of H_k that reach no antenna of another UE.
+
+    All UEs get the same power, with the busiest AP at its limit. It needs MN ≥ (K − 1)L + d, and has no settings.
+    `Precoder.forward` describes the arguments of a call.
+    """
+
+    _function = precoders.bd
+
+    def check_size(
+        self, aps: int, ues: int, antennas: int, pilots: int, ue_antennas: int = 1, streams: int = 1
+    ) -> None:
+        precoders.check_block_diagonal(aps, ues, antennas, ue_antennas, streams)
+
+
 class OLP(Precoder):
     """Optimal linear precoding: the G `[..., M, K, N]` that maximises min_k SINR_k, to within `tolerance`.
 

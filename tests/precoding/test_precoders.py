@@ -47,7 +47,7 @@ def test_the_command_reaches_the_reference_values(run, name):
         )
 
 
-@pytest.mark.filterwarnings("ignore:zf")
+@pytest.mark.filterwarnings("ignore:zf", "ignore:bd")
 @pytest.mark.parametrize("clusters", [False, True])
 @pytest.mark.usefixtures("either_twin")
 def test_limits_clusters_dead_links_and_units(precoder, clusters):
@@ -74,7 +74,7 @@ def test_limits_clusters_dead_links_and_units(precoder, clusters):
 @pytest.mark.usefixtures("either_twin")
 def test_more_ues_than_antennas(precoder):
     h = channels(4, 2, 7, 2)
-    if isinstance(precoder, cfbeam.ZF):
+    if isinstance(precoder, cfbeam.ZF | cfbeam.BD):
         with pytest.raises(InputError, match="cannot null 7 UEs with 4 antennas"):
             precoder(h)
     else:

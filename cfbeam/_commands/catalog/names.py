@@ -30,7 +30,7 @@ from cfbeam.network.propagation import CorrelatedShadowing, LogDistance, ThreeSl
 from cfbeam.power.downlink import SPLITS, DualityPower, PowerSplit
 from cfbeam.power.downlink_search import MaxMinDownlink, SumSEDownlink
 from cfbeam.power.uplink import FractionalPower, MaxMinPower, SumSEPower
-from cfbeam.precoding.baselines import MRT, OLP, RZF, WMMSE, ZF
+from cfbeam.precoding.baselines import BD, MRT, OLP, RZF, WMMSE, ZF
 from cfbeam.precoding.classic import ClassicWMMSE
 
 
@@ -96,6 +96,7 @@ PRECODERS: dict[str, Callable[[], nn.Module]] = {
     "mrt": MRT,
     "zf": ZF,
     "rzf": RZF,
+    "bd": BD,
     "olp": OLP,
     "wmmse": WMMSE,
     "classic-wmmse": ClassicWMMSE,

@@ -52,7 +52,14 @@ class Directions(NamedTuple):
         return self.vectors * with_axes_of(self.vectors, amplitude)
 
 
-class Problem(Protocol):
+class Batch(Protocol):
+    """S problems of any kind."""
+
+    def rows(self, index: Tensor) -> Self:
+        """The problem of some members of the batch."""
+
+
+class Problem(Batch, Protocol):
     """A batch of S downlinks, as far as the iterations need to know them."""
 
     def strength(self) -> Tensor:
@@ -63,9 +70,6 @@ class Problem(Protocol):
 
     def sinr(self, precoders: Tensor) -> Tensor:
         """`[S, K]` in the downlink."""
-
-    def rows(self, index: Tensor) -> Self:
-        """The problem of some members of the batch."""
 
 
 class BlockProblem(NamedTuple):

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from cfbeam._numerics.checks import has_values, read
-from cfbeam._numerics.duality.problem import Directions, Problem, with_axes_of
+from cfbeam._numerics.duality.problem import Batch, Directions, Problem, with_axes_of
 from cfbeam._numerics.linalg import eye, safe_divide, solve
 
 State = TypeVar("State", bound=tuple)
@@ -67,7 +67,7 @@ def choose(condition: Tensor, new: Tensor, old: Tensor) -> Tensor:
     return torch.where(with_axes_of(new, condition), new, old)
 
 
-def iterate(problem: Problem, state: State, step: Callable[[Any, State, int], State], iterations: int) -> State:
+def iterate(problem: Batch, state: State, step: Callable[[Any, State, int], State], iterations: int) -> State:
     """Apply `step` until `state.done` holds for all. A step must leave the result of a finished member alone.
 
     The flags are read at ever longer intervals, and finished members then leave the batch.

@@ -5,7 +5,7 @@ multipliers q at once. After the first rounds the UEs' powers come from duality,
 by only 1/SINR per round. That settles early which UEs are served, so a crowded block is also solved from a selection.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -77,20 +77,21 @@ def feasible(problem: Problem, links: Directions, power: Tensor, weights: Tensor
     return choose(clipped_value > value, clipped, precoders), torch.maximum(clipped_value, value)
 
 
-def _step(problem: Problem, state: _State, count: int) -> _State:
-    played = play(problem, Duals(state.log_q, state.log_power))
+def round_powers(played: Round, priority: Tensor, count: int) -> Tensor:
+    """The UEs' downlink powers in the round `count`."""
     if count == 0:
         power = cautious_powers(played, None)
     elif count < _CAUTIOUS_ROUNDS:  # this early, duality would switch off an overloaded network's UEs too hastily
-        power = cautious_powers(played, state.priority)
+        power = cautious_powers(played, priority)
     else:
         power = played.power
-    power = on_budget(played, power)
-    precoders, value = feasible(problem, played.links, power, state.weights)
-    duals, priority = advance(played, power, state.weights)
+    return on_budget(played, power)
 
+
+def with_result(state: Any, advanced: Any, precoders: Tensor, value: Tensor, count: int) -> Any:
+    """`advanced`, which follows `state`, with the best result so far and with whether it has stalled."""
     rising = value > state.value * (1 + _STALL)
-    reviving = (duals.log_power - state.log_power).amax(-1) > 0.01  # a UE that is too weak yet to show in the value
+    reviving = (advanced.log_power - state.log_power).amax(-1) > 0.01  # a UE too weak yet to show in the value
     idle = (state.idle + 1).masked_fill(rising | reviving, 0)
     done = state.done | (idle >= _PATIENCE)
 
@@ -98,7 +99,16 @@ def _step(problem: Problem, state: _State, count: int) -> _State:
     if count > 0:
         precoders = choose(better, precoders, state.precoders)
     value = torch.where(better, value, state.value)
-    return _State(duals.log_q, duals.log_power, state.weights, priority, precoders, value, idle, done)
+    return advanced._replace(precoders=precoders, value=value, idle=idle, done=done)
+
+
+def _step(problem: Problem, state: _State, count: int) -> _State:
+    played = play(problem, Duals(state.log_q, state.log_power))
+    power = round_powers(played, state.priority, count)
+    precoders, value = feasible(problem, played.links, power, state.weights)
+    duals, priority = advance(played, power, state.weights)
+    advanced = state._replace(log_q=duals.log_q, log_power=duals.log_power, priority=priority)
+    return with_result(state, advanced, precoders, value, count)
 
 
 def _climb(problem: Problem, log_power: Tensor, weights: Tensor, iterations: int) -> _State:
