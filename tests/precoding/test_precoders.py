@@ -82,6 +82,8 @@ def test_more_ues_than_antennas(precoder):
 
 
 def test_gradcheck(precoder):
+    if isinstance(precoder, cfbeam.ClassicWMMSE):
+        precoder.iterations = 5  # it never stops early
     h = 0.3 * channels(2, 3, 2, 2)
     limit = torch.tensor([1, 0.5, 2], dtype=torch.float64)
     inputs = (h.requires_grad_(), limit.requires_grad_())
