@@ -33,6 +33,7 @@ nav:
   - The three jobs:
       - Combining: docs/schemes.md
       - Precoding: docs/precoding.md
+      - Precoding for multi-antenna UEs: docs/streams.md
       - Runs with multi-antenna UEs: docs/ue_antennas.md
       - Power, pilots and clusters: docs/allocation.md
   - Real networks:

@@ -3,6 +3,8 @@
 Channels and vectors are complex `[..., M, K, N]`, and `...` is any batch. Other arguments broadcast against it from
 the right. Everything is differentiable and works under `torch.vmap` and `torch.compile(fullgraph=True)`. Values
 cannot be checked there, and the iterative precoders cannot stop early, so give them few `iterations`.
+
+For UEs with L antennas and d streams, precoders take `streams=d`, and `downlink_rate` scores them.
 """
 
 from cfbeam.functional.classic import classic_wmmse
