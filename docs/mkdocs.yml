@@ -38,6 +38,7 @@ nav:
       - Power, pilots and clusters: docs/allocation.md
   - Real networks:
       - Impairments: docs/impairments.md
+      - Where GSLI-MMSE's gain ends: docs/impairment-study.md
   - Using it:
       - The command: docs/command.md
       - Studies: docs/studies.md
