@@ -10,6 +10,8 @@ from helpers import DOUBLE, close, rng
 from cfbeam import functional as F
 from cfbeam._commands.machine.threads import use_threads
 from cfbeam._numerics import kernels, private
+from cfbeam._numerics.duality.problem import BlockProblem
+from cfbeam._numerics.duality.selection import select
 from cfbeam._numerics.kernels import cache
 from cfbeam._numerics.kernels.duality import batches
 
@@ -18,7 +20,11 @@ def olp(h, **options):
     return F.olp(h, tolerance=0, **options).G
 
 
-SOLVERS = [olp]
+def weighted_wmmse(h, **options):
+    return F.wmmse(h, weights=torch.linspace(2, 0, h.shape[-2]), **options)
+
+
+SOLVERS = [olp, F.wmmse, weighted_wmmse]
 
 
 @pytest.fixture(autouse=True)
@@ -55,6 +61,18 @@ def test_the_twins_agree_round_by_round(monkeypatch, solver, extras, shape):
     monkeypatch.setenv("CFBEAM_FUSED", "0")
     for found, count in zip(compiled, (1, 2, 9), strict=True):
         close(found, solver(h, iterations=count, **options), 1e-7)
+
+
+@pytest.mark.parametrize("extras", [(), ("error_cov", "serving")])
+def test_the_twins_select_the_same_ues_and_stop_in_the_same_round(monkeypatch, extras):
+    h, options = network((6, 2, 7, 2), *extras)
+    problem = BlockProblem(h, **options)
+    weights = torch.rand(6, 7, dtype=torch.float64, generator=rng())
+    seated = select(problem, weights)
+    G = F.wmmse(h, weights=weights, **options)
+    monkeypatch.setenv("CFBEAM_FUSED", "0")
+    assert torch.equal(seated, select(problem, weights))
+    close(G, F.wmmse(h, weights=weights, **options), 1e-7)
 
 
 @pytest.mark.parametrize("snr", [1e-12, 1.0, 1e12])

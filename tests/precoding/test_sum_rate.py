@@ -23,6 +23,7 @@ def rates(G, h, noise_power=1.0):
 
 
 @pytest.mark.parametrize("name", ["4x4", "8x4"])
+@pytest.mark.usefixtures("either_twin")
 def test_against_the_textbooks_reference_values(name):
     reference = arrays("textbook_wmmse.npz")
     h = reference[f"snapshots_{name}"].to(DOUBLE)
@@ -100,6 +101,7 @@ def test_classic_wmmse_under_vmap():
     close(torch.vmap(cfbeam.ClassicWMMSE(1))(h), F.classic_wmmse(h, iterations=1), 1e-6)
 
 
+@pytest.mark.usefixtures("either_twin")
 def test_the_selection_is_nearly_the_best_of_all_sets():
     h = 10 * gaussian(32, 1, 6, 3)
 

@@ -13,6 +13,7 @@ from torch import Tensor
 from cfbeam._numerics import whitening
 from cfbeam._numerics.blockwise import stack_aps
 from cfbeam._numerics.duality.problem import BlockProblem
+from cfbeam._numerics.kernels import compiled_rounds
 from cfbeam._numerics.linalg import abs2, cholesky, diagonal, eye, outer
 
 PASSES = 2  # over the seats: the first is greedy, and the second corrects its early choices
@@ -25,6 +26,8 @@ def is_crowded(aps: int, ues: int, antennas: int) -> bool:
 
 def select(problem: BlockProblem, weights: Tensor) -> Tensor:
     """The UEs to serve, bool `[S, K]`, for `weights` α `[S, K]`."""
+    if compiled := compiled_rounds(*problem, weights):
+        return compiled.select(problem, weights)
     _, M, K, N = problem.h.shape
     seats = min(K, M * N)
     table = _first_table(problem, M / seats).detach()

@@ -14,15 +14,17 @@ from cfbeam._numerics.duality import selection
 from cfbeam._numerics.duality.max_min import PLAIN_STRIDE
 from cfbeam._numerics.duality.problem import BlockProblem, Directions, Problem
 from cfbeam._numerics.duality.rounds import Duals, Round, choose, iterate, play
+from cfbeam._numerics.kernels import compiled_rounds
 from cfbeam._numerics.linalg import safe_divide
 
 ITERATIONS = 100
 LEAST_LOG_POWER = -28.0  # a UE at exactly 0 would have no way back
 LEFT_OUT = -12.0  # added to the first log λ of a UE that was not selected; it can still come back
 CLEAR_LEAD = 1e-5  # by which the second start must win, so that rounding does not choose between equal results
-_CAUTIOUS_ROUNDS = 3
-_STALL = 1e-6  # a smaller relative rise of the value counts as none
-_PATIENCE = 10  # rounds without a rise before a member is done
+CAUTIOUS_ROUNDS = 3
+STALL = 1e-6  # a smaller relative rise of the value counts as none
+REVIVAL = 0.01  # a larger rise of some log λ counts as one of the value
+PATIENCE = 10  # rounds without a rise before a member is done
 
 
 class _State(NamedTuple):
@@ -81,7 +83,7 @@ def round_powers(played: Round, priority: Tensor, count: int) -> Tensor:
     """The UEs' downlink powers in the round `count`."""
     if count == 0:
         power = cautious_powers(played, None)
-    elif count < _CAUTIOUS_ROUNDS:  # this early, duality would switch off an overloaded network's UEs too hastily
+    elif count < CAUTIOUS_ROUNDS:  # this early, duality would switch off an overloaded network's UEs too hastily
         power = cautious_powers(played, priority)
     else:
         power = played.power
@@ -90,10 +92,10 @@ def round_powers(played: Round, priority: Tensor, count: int) -> Tensor:
 
 def with_result(state: Any, advanced: Any, precoders: Tensor, value: Tensor, count: int) -> Any:
     """`advanced`, which follows `state`, with the best result so far and with whether it has stalled."""
-    rising = value > state.value * (1 + _STALL)
-    reviving = (advanced.log_power - state.log_power).amax(-1) > 0.01  # a UE too weak yet to show in the value
+    rising = value > state.value * (1 + STALL)
+    reviving = (advanced.log_power - state.log_power).amax(-1) > REVIVAL  # a UE too weak yet to show in the value
     idle = (state.idle + 1).masked_fill(rising | reviving, 0)
-    done = state.done | (idle >= _PATIENCE)
+    done = state.done | (idle >= PATIENCE)
 
     better = ~state.done & (value > state.value)
     if count > 0:
@@ -111,8 +113,10 @@ def _step(problem: Problem, state: _State, count: int) -> _State:
     return with_result(state, advanced, precoders, value, count)
 
 
-def _climb(problem: Problem, log_power: Tensor, weights: Tensor, iterations: int) -> _State:
-    """The state after up to `iterations` rounds from q = 1 and the given log λ."""
+def _climb(problem: Problem, log_power: Tensor, weights: Tensor, iterations: int) -> tuple[Tensor, Tensor]:
+    """The best precoders and their value, in up to `iterations` rounds from q = 1 and the given log λ."""
+    if type(problem) is BlockProblem and (compiled := compiled_rounds(*problem, weights)):
+        return compiled.climb(problem, log_power, weights, iterations)
     duals = Duals(start(problem).log_q, log_power).floored(LEAST_LOG_POWER)
     zero = torch.zeros_like(duals.log_q[:, 0])
     first = _State(
@@ -125,14 +129,16 @@ def _climb(problem: Problem, log_power: Tensor, weights: Tensor, iterations: int
         idle=zero,
         done=torch.zeros_like(zero, dtype=torch.bool),
     )
-    return iterate(problem, first, _step, iterations)
+    last = iterate(problem, first, _step, iterations)
+    return last.precoders, last.value
 
 
 def sum_rate(problem: Problem, weights: Tensor | None = None, iterations: int = ITERATIONS) -> Tensor:
     """The best feasible precoders met in up to `iterations` rounds from λ = α, for `weights` α `[S, K]`."""
     if weights is None:
         weights = torch.ones_like(start(problem).log_power)
-    return _climb(problem, weights.clamp(min=1e-300).log(), weights, iterations).precoders
+    precoders, _ = _climb(problem, weights.clamp(min=1e-300).log(), weights, iterations)
+    return precoders
 
 
 def block_starts(problem: BlockProblem, weights: Tensor) -> list[Tensor]:
@@ -151,7 +157,7 @@ def block_sum_rate(problem: BlockProblem, weights: Tensor | None = None, iterati
     if len(starts) == 1:
         return sum_rate(problem, weights, iterations)
     twice = torch.arange(len(weights), device=weights.device).repeat(2)
-    reached = _climb(problem.rows(twice), torch.cat(starts), weights[twice], iterations)
-    value, second_value = reached.value.chunk(2)
-    precoders, second_precoders = reached.precoders.chunk(2)
+    both, values = _climb(problem.rows(twice), torch.cat(starts), weights[twice], iterations)
+    value, second_value = values.chunk(2)
+    precoders, second_precoders = both.chunk(2)
     return choose(second_value > value * (1 + CLEAR_LEAD), second_precoders, precoders)

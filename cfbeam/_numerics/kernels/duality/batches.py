@@ -12,6 +12,8 @@ from torch import Tensor
 from cfbeam._numerics.duality.problem import BlockProblem
 from cfbeam._numerics.kernels import compiling
 from cfbeam._numerics.kernels.duality import max_min as max_min_rounds
+from cfbeam._numerics.kernels.duality import selection
+from cfbeam._numerics.kernels.duality import sum_rate as sum_rate_rounds
 from cfbeam._numerics.kernels.duality.algebra import matrix
 from cfbeam._numerics.kernels.duality.problem import Directions, Room, new_directions, new_room
 from cfbeam._numerics.kernels.duality.rounds import Round, new_round
@@ -93,6 +95,10 @@ def _count(iterations: int) -> int:
     return min(int(iterations), 2**62)
 
 
+def _floats(values: Tensor) -> Array:
+    return np.array(values.numpy(force=True), np.float64, order="C")
+
+
 def max_min(problem: BlockProblem, tolerance: float, iterations: int) -> tuple[Tensor, Tensor, Tensor]:
     """The precoders, the lower bound and the upper bound."""
     batch = _Batch(problem)
@@ -106,3 +112,36 @@ def max_min(problem: BlockProblem, tolerance: float, iterations: int) -> tuple[T
 
     batch.run(max_min_rounds.max_min, arguments)
     return batch.precoders(), torch.from_numpy(bounds[:, 0]), torch.from_numpy(bounds[:, 1])
+
+
+def climb(problem: BlockProblem, log_power: Tensor, weights: Tensor, iterations: int) -> tuple[Tensor, Tensor]:
+    """The best precoders met from the start `log_power`, and their weighted sum rate."""
+    batch = _Batch(problem)
+    S, M, K, N = problem.h.shape
+    starts = _floats(log_power)
+    alpha = _floats(weights)
+    value: Array = np.empty(S)
+
+    def arguments(piece: slice) -> tuple:
+        given = (*batch.problem(piece), starts[piece], alpha[piece], _count(iterations))
+        return *given, *batch.memory(), sum_rate_rounds.new_state(M, K, N), batch.G[piece], value[piece]
+
+    batch.run(sum_rate_rounds.climb, arguments)
+    return batch.precoders(), torch.from_numpy(value)
+
+
+def select(problem: BlockProblem, weights: Tensor) -> Tensor:
+    """The UEs to serve."""
+    h = problem.h if problem.serving is None else problem.h * problem.serving[..., None]
+    batch = _Batch(BlockProblem(h, problem.error_cov))
+    S, M, K, N = h.shape
+    alpha = _floats(weights)
+    seated = np.zeros((S, K), np.bool_)
+
+    def arguments(piece: slice) -> tuple:
+        H, _, error_cov, _ = batch.problem(piece)
+        room = new_room(M, K, N, error_cov is not None)
+        return H, error_cov, alpha[piece], room, selection.new_state(M, K, N), seated[piece]
+
+    batch.run(selection.select, arguments)
+    return torch.from_numpy(seated)

@@ -1,7 +1,8 @@
 """The best directions for one snapshot, and the scalar links under them.
 
-Row m N + n of a matrix is AP m's antenna n. The public functions take snapshot `s` of `H` `[S, MN, K]`, `H_adjoint`
-`[S, K, MN]`, `error_cov` `[S, K, M N N]` and `serving` `[S, M, K]`. Numba leaves out the code for one that is None.
+Row m N + n of a matrix is AP m's antenna n. `vectors` and `describe` take snapshot `s` of `H` `[S, MN, K]`,
+`H_adjoint` `[S, K, MN]`, `error_cov` `[S, K, M N N]` and `serving` `[S, M, K]`. Numba leaves out the code for an
+argument that is None, and so compiles sooner.
 """
 
 import math
@@ -82,7 +83,7 @@ def is_served(serving: Array | None, s: int, m: int, k: int) -> bool:
 
 
 @step
-def _known_uplink(H: Array, q: Array, power: Array, amplitude: Array, uplink: Uplink) -> None:
+def known_uplink(H: Array, q: Array, power: Array, amplitude: Array, uplink: Uplink) -> None:
     """The uplink without estimation errors. `amplitude` is room for √λ."""
     B, W, P = uplink
     antennas = len(H) // len(q)
@@ -100,7 +101,7 @@ def _known_uplink(H: Array, q: Array, power: Array, amplitude: Array, uplink: Up
 
 
 @step
-def _add_errors(error_cov: Array, q: Array, power: Array, system: Array, row: Array, uplink: Uplink) -> None:
+def add_errors(error_cov: Array, q: Array, power: Array, system: Array, row: Array, uplink: Uplink) -> None:
     """Correct W and P for the estimation errors."""
     B, W, P = uplink
     antennas = len(B) // len(q)
@@ -195,9 +196,9 @@ def vectors(
 ) -> None:
     """V √Λ, for the noise `q` and the powers λ of the dual uplink."""
     antennas = len(V) // len(q)
-    _known_uplink(H[s], q, power, room.row, room.whole)
+    known_uplink(H[s], q, power, room.row, room.whole)
     if error_cov is not None:
-        _add_errors(error_cov[s], q, power, room.system, room.row, room.whole)
+        add_errors(error_cov[s], q, power, room.system, room.row, room.whole)
     if serving is not None and _has_clusters(serving[s]):
         for k in range(len(power)):
             rows = _gather(room.whole, serving[s], k, room.cluster)
