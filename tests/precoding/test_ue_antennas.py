@@ -11,6 +11,7 @@ import cfbeam
 from cfbeam.errors import InputError
 from cfbeam.evaluate import evaluate
 from cfbeam.labels import write_labels
+from cfbeam.train import train
 
 SMALL = {"aps": 3, "ues": 2, "antennas": 2, "pilots": 2, "ue_antennas": 2}
 QUICK = {"setups": 2, "realizations": 4, "figures": "none"}
@@ -145,6 +146,17 @@ def test_a_line_of_sight_path_has_rank_one_and_keeps_its_gain():
     assert (torch.linalg.matrix_rank(setup.ue_los, rtol=1e-9) == 1).all()
 
 
+def test_a_sweep_has_the_single_antenna_numbers_and_resumes(tmp_path):
+    options = {"aps": 3, "ues": 2, "out": tmp_path / "run"} | QUICK
+    swept = evaluate(sweep="ue-antennas=1,2", **options)
+    assert {series.key.scheme for series in swept.series} == {"mrt", "rzf", "wmmse"}
+    assert {series.key.channel for series in swept.series} == {"rician-fixed", "rayleigh"}
+    single = evaluate(**options | {"out": False}, schemes="rzf", channel="rayleigh")
+    np.testing.assert_array_equal(swept.one(scheme="rzf", channel="rayleigh", ue_antennas=1).se, single.one().se)
+    again = evaluate(tmp_path / "run" / "config.yaml", out=tmp_path / "run", figures="none")
+    np.testing.assert_array_equal(again.series[-1].se, swept.series[-1].se)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -175,3 +187,21 @@ def test_single_antenna_stages_refuse_the_setup(tmp_path):
     ):
         with pytest.raises(InputError, match="for single-antenna UEs"):
             work()
+
+
+def test_a_users_precoder_is_trained(tmp_path):
+    options = {"steps": 8, "batch": 2, "realizations": 4, "validation_setups": 2, "learning_rate": 0.3}
+    trained = train(model=Conjugate(), scenario="urban-micro", out=tmp_path / "run", **SMALL, **options)
+    assert trained.curve[8] > trained.curve[0]
+    assert list(trained.baselines) == ["rzf", "wmmse"]
+
+
+@pytest.mark.parametrize("plain", [False, True])
+def test_one_ue_on_iid_channels_gets_the_rate_of_its_eigenmodes(plain):
+    setup = cfbeam.Scenario.named("iid", aps=1, antennas=3, ues=1, ue_antennas=2, snr=10).sample(rng())
+    simulation = cfbeam.Simulation(
+        cfbeam.RayleighChannel(), estimator=cfbeam.PerfectEstimator(), blocks=4000, plain=plain
+    )
+    found = simulation(setup, cfbeam.MRT(), rng()).se["downlink"]
+    modes = torch.linalg.svdvals(torch.randn(20_000, 3, 2, dtype=torch.complex128, generator=rng(1))).square()
+    assert abs(found - (1 + 10 / 2 * modes).log2().sum(-1).mean()) < 0.08
