@@ -27,9 +27,9 @@ def check_ue_antennas(settings: Settings, scheme: nn.Module, name: str | None = 
     name = name or name_of(scheme)
     refused = f"is for single-antenna UEs, and these have {settings.ue_antennas} antennas"
     if not isinstance(scheme, Precoder):
-        raise InputError(f"the combiner {name} {refused}; they take a precoder on the downlink, such as rzf or wmmse")
+        raise InputError(f"{name}, a combiner, {refused}; they take a precoder on the downlink, such as rzf or wmmse")
     if not scheme.takes_streams:
-        raise InputError(f"the precoder {name} {refused}; use one that takes streams, such as rzf or wmmse")
+        raise InputError(f"{name} {refused}; use a precoder that takes streams, such as rzf or wmmse")
     if settings.downlink_bound == "uatf":
         raise InputError(f"the downlink bound uatf {refused}; their SE is the instantaneous log-det rate")
     if settings.channel.phase_model().varies:

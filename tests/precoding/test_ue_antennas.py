@@ -160,8 +160,8 @@ def test_a_sweep_has_the_single_antenna_numbers_and_resumes(tmp_path):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"schemes": "l-mmse"}, "combiner l-mmse is for single-antenna UEs"),
-        ({"schemes": "olp"}, "precoder olp is for single-antenna UEs"),
+        ({"schemes": "l-mmse"}, "l-mmse, a combiner, is for single-antenna UEs"),
+        ({"schemes": "olp"}, "olp is for single-antenna UEs"),
         ({"downlink_bound": "uatf"}, "bound uatf is for single-antenna UEs"),
         ({"channel": "rician-random"}, "random phase' is for single-antenna UEs"),
         ({"link": "uplink"}, "--link is uplink"),
