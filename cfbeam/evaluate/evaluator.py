@@ -116,14 +116,14 @@ class StudyEvaluation(Evaluation):
             self.board.update()
         return per_rank[self.global_rank]
 
-    def gather(self) -> SE:
+    def gather(self) -> list[SE]:
         while self.rounds_left > 0:  # a rank with a job fewer than the others still meets them
             self._save_round(list)
         found: SE = {}
         if self.store:
             for curve, numbers in zip(self.plan.study.curves, self.store.numbers, strict=True):
                 found.setdefault(self.labels[curve], {})[curve.link] = torch.from_numpy(numbers.se)
-        return found
+        return [found]
 
 
 def run_jobs(

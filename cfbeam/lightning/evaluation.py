@@ -1,6 +1,8 @@
 """Monte Carlo evaluation as a `LightningModule`."""
 
+from collections import defaultdict
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,7 +12,8 @@ from torch import Tensor, nn
 
 from cfbeam._numerics.random import seeded
 from cfbeam.errors import InputError, check_count
-from cfbeam.lightning.places import Place, Places
+from cfbeam.lightning.places import Places
+from cfbeam.lightning.scores import Scores, from_all_ranks, in_order
 from cfbeam.network.setup import Setup
 from cfbeam.simulation.simulation import Simulation
 
@@ -24,16 +27,17 @@ class Evaluation(LightningModule):
     `seed` and on its index in the dataset alone, so neither the batch size nor the number of processes changes a
     result. A setup that a distributed sampler repeats counts once.
 
-    `test` and `validate` log `uplink_se/NAME` and `downlink_se/NAME`: the mean over all setups and UEs.
+    `test` and `validate` log `uplink_se/NAME` and `downlink_se/NAME`: the mean over all setups and UEs. Of several
+    loaders, each gets the result that it would get alone, and its logged names end in `/dataloader_idx_N`.
 
     Args:
         simulation: the channel, the estimator, the blocks and the links.
-        schemes: the combiners and precoders by name.
+        schemes: the combiners and precoders by name. `state_dict` keeps their weights under those names.
         seed: of the draws.
 
     Attributes:
         se: after a run, and on every rank, `se[name][link]` is `[setups, K]` on the CPU, in the dataset's order.
-            The setups of several loaders follow one another.
+            After several loaders, it is a list with one such dictionary for each.
 
     Examples:
         >>> import cfbeam, lightning
@@ -49,27 +53,26 @@ class Evaluation(LightningModule):
 
     _every_rank_has_se = True
 
-    def __init__(self, simulation: Simulation, schemes: Mapping[str, nn.Module], seed: int = 0) -> None:
+    def __init__(self, simulation: Simulation, schemes: Mapping[str, nn.Module] | nn.ModuleDict, seed: int = 0) -> None:
         super().__init__()
         if not isinstance(simulation, Simulation):
             raise InputError(f"Evaluation takes a Simulation first, not a {type(simulation).__name__}")
-        if not isinstance(schemes, Mapping) or not schemes:
-            raise InputError("Evaluation takes its schemes by name, as in {'local': cfbeam.LocalMMSE()}")
+        _check_schemes(schemes)
         check_count("seed", seed, least=0)
         self.simulation = simulation
         self.names = list(schemes)
-        self.schemes = nn.ModuleList(schemes.values())  # a ModuleDict would refuse a name with a dot
+        self.schemes = nn.ModuleDict({_key(name): scheme for name, scheme in schemes.items()})
         self.seed = seed
-        self.se: SE = {}
+        self.se: Any = {}
         self._places: list[Places] = []
-        self._found: dict[Place, SE] = {}
+        self._scores: list[dict[tuple[str, str], Scores]] = []  # for each loader, by scheme and link
 
     def start(self, loaders: Any) -> None:
         """Begin a pass over the setups."""
         if not isinstance(loaders, CombinedLoader):
             loaders = CombinedLoader(loaders, "sequential")
-        self._places = [Places(loader, number) for number, loader in enumerate(loaders.flattened)]
-        self._found = {}
+        self._places = [Places(loader) for loader in loaders.flattened]
+        self._scores = [defaultdict(partial(Scores, self.trainer.world_size)) for _ in self._places]
 
     def score(self, batch: Setup, batch_index: int, loader: int) -> SE:
         """One step's SE, each `[S, K]`."""
@@ -78,28 +81,25 @@ class Evaluation(LightningModule):
         places = self._places[loader].of_batch(batch_index, batch.batch_shape.numel())
         generators = [seeded(place.seed(self.seed)) for place in places]
         with torch.autocast(self.device.type, enabled=False):  # mixed precision would round the real products
-            outcomes = self.simulation.compare(batch, list(self.schemes), generators)
+            outcomes = self.simulation.compare(batch, list(self.schemes.values()), generators)
         se: SE = {}
         for name, outcome in zip(self.names, outcomes, strict=True):
             se[name] = {link: x.detach().reshape(len(places), -1).cpu() for link, x in outcome.se.items()}
-        for row, place in enumerate(places):
-            self._found[place] = {name: {link: x[row].clone() for link, x in se[name].items()} for name in se}
+            for link, rows in se[name].items():
+                self._scores[loader][name, link].update(places, rows)
         return se
 
-    def gather(self) -> SE:
-        """The SE of all ranks' steps."""
-        found = dict(self._found)
-        if self.trainer.world_size > 1:
-            per_rank: list[Any] = [None] * self.trainer.world_size
-            torch.distributed.all_gather_object(per_rank, self._found)
-            found = {place: se for own in per_rank for place, se in own.items()}
-        rows = [found[place] for place in sorted(found)]
-        if not rows:
-            return {}
-        se: SE = {}
-        for name, links in rows[0].items():
-            se[name] = {link: _stacked([row[name][link] for row in rows]) for link in links}
-        return se
+    def gather(self) -> list[SE]:
+        """For each loader, the SE of all ranks' steps."""
+        per_loader = []
+        for scores in self._scores:
+            own = {key: kept.rows for key, kept in scores.items()}
+            per_rank = [rows for rows in from_all_ranks(own, self.trainer.world_size) if rows]
+            se: SE = {}
+            for name, link in per_rank[0] if per_rank else ():
+                se.setdefault(name, {})[link] = in_order([rows[name, link] for rows in per_rank])
+            per_loader.append(se)
+        return per_loader
 
     def setup(self, stage: str) -> None:
         if str(self.trainer.precision).endswith("-true") and self.trainer.precision != "32-true":
@@ -118,33 +118,62 @@ class Evaluation(LightningModule):
         self.start(self.trainer.predict_dataloaders)
 
     def test_step(self, batch: Setup, batch_idx: int, dataloader_idx: int = 0) -> SE:
-        return self.score(batch, batch_idx, dataloader_idx)
+        return self._logged_step(batch, batch_idx, dataloader_idx)
 
     def validation_step(self, batch: Setup, batch_idx: int, dataloader_idx: int = 0) -> SE:
-        return self.score(batch, batch_idx, dataloader_idx)
+        return self._logged_step(batch, batch_idx, dataloader_idx)
 
     def predict_step(self, batch: Setup, batch_idx: int, dataloader_idx: int = 0) -> SE:
         return self.score(batch, batch_idx, dataloader_idx)
 
     def on_test_epoch_end(self) -> None:
-        self.se = self.gather()
+        self._finish()
         self._log_means()
 
     def on_validation_epoch_end(self) -> None:
-        self.se = self.gather()
+        self._finish()
         self._log_means()
 
     def on_predict_epoch_end(self) -> None:
-        self.se = self.gather()  # Lightning allows no logging here
+        self._finish()  # Lightning allows no logging here
+
+    def _logged_step(self, batch: Setup, batch_index: int, loader: int) -> SE:
+        se = self.score(batch, batch_index, loader)
+        if len(self._scores) > 1:  # what is logged at the end, Lightning would report for every loader
+            for (name, link), scores in self._scores[loader].items():
+                self.log(f"{link}_se/{name}", scores, metric_attribute="_scores")
+        return se
+
+    def _finish(self) -> None:
+        per_loader = self.gather()
+        self.se = per_loader[0] if len(per_loader) == 1 else per_loader
 
     def _log_means(self) -> None:
+        """Those of a single loader. At the end, a rank that had no step takes part too."""
+        if len(self._scores) > 1:
+            return
         for name, links in self.se.items():
             for link, se in links.items():
                 everywhere = self._every_rank_has_se
                 self.log(f"{link}_se/{name}", float(se.mean()), sync_dist=everywhere, rank_zero_only=not everywhere)
 
 
-def _stacked(rows: list[Tensor]) -> Tensor:
-    if len({row.shape for row in rows}) > 1:
-        raise InputError("Evaluation.se is [setups, K], so all setups need the same number of UEs; run each size apart")
-    return torch.stack(rows)
+def _check_schemes(schemes: object) -> None:
+    if not isinstance(schemes, Mapping | nn.ModuleDict) or not schemes:
+        raise InputError("Evaluation takes its schemes by name, as in {'local': cfbeam.LocalMMSE()}")
+    for name, scheme in schemes.items():
+        if not isinstance(name, str):
+            raise InputError(f"a scheme's name must be text, not {name!r}")
+        if isinstance(scheme, type):
+            raise InputError(f"the scheme {name!r} is a class; give an instance, as in {scheme.__name__}()")
+        if not isinstance(scheme, nn.Module):
+            raise InputError(
+                f"the scheme {name!r} must be a torch.nn.Module such as cfbeam.LocalMMSE(), "
+                f"not a {type(scheme).__name__}"
+            )
+
+
+def _key(name: str) -> str:
+    """A key of its own for any name. A `ModuleDict` refuses dots, "" and the names of its attributes."""
+    key = name.replace("%", "%25").replace(".", "%2E")
+    return f"%{key}" if not key or hasattr(nn.ModuleDict(), key) else key

@@ -4,7 +4,14 @@ import copy
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from torch.utils.data import DataLoader, IterableDataset, RandomSampler, SubsetRandomSampler, WeightedRandomSampler
+from torch.utils.data import (
+    DataLoader,
+    DistributedSampler,
+    IterableDataset,
+    RandomSampler,
+    SubsetRandomSampler,
+    WeightedRandomSampler,
+)
 
 from cfbeam._numerics.random import derive_seed
 from cfbeam.errors import InputError
@@ -15,21 +22,25 @@ _RANDOM_SAMPLERS = (RandomSampler, SubsetRandomSampler, WeightedRandomSampler)
 class Place(NamedTuple):
     """A setup's place. `row` counts within an item that is a batch already, and is 0 otherwise."""
 
-    loader: int
     item: int
     row: int = 0
 
     def seed(self, seed: int) -> int:
-        """That of the setup's draws. For the items of one loader, it is the evaluator's."""
-        purpose = "evaluation draws" if (self.loader, self.row) == (0, 0) else f"draws {self.loader} {self.row}"
+        """That of the setup's draws. For an item that is one setup, it is the evaluator's."""
+        purpose = "evaluation draws" if self.row == 0 else f"draws 0 {self.row}"
         return derive_seed(seed, purpose, self.item)
+
+
+def _shuffles(sampler: object) -> bool:
+    if isinstance(sampler, DistributedSampler):  # what Lightning makes of shuffle=True under DDP
+        return sampler.shuffle
+    return type(sampler) in _RANDOM_SAMPLERS
 
 
 class Places:
     """The places of the batches that one loader yields on this rank."""
 
-    def __init__(self, loader: Any, number: int) -> None:
-        self.number = number
+    def __init__(self, loader: Any) -> None:
         self.collates = False
         self.items: Sequence[Any] | None = None
         self.seen = 0
@@ -38,7 +49,7 @@ class Places:
             # A copy, because `predict` wraps the sampler in an iterator that the loop is already using.
             sampler: Any = copy.copy(loader.batch_sampler if self.collates else loader.sampler)
             self.items = list(sampler)
-            if type(loader.sampler) in _RANDOM_SAMPLERS or self.items != list(sampler):
+            if _shuffles(loader.sampler) or self.items != list(sampler):
                 raise InputError("Evaluation keeps the setups' order, so give it a DataLoader with shuffle=False")
 
     def of_batch(self, batch_index: int, setups: int) -> list[Place]:
@@ -50,4 +61,4 @@ class Places:
         else:
             items = [self.items[batch_index]]
         rows = setups // len(items)
-        return [Place(self.number, int(item), row) for item in items for row in range(rows)]
+        return [Place(int(item), row) for item in items for row in range(rows)]

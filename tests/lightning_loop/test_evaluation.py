@@ -15,6 +15,7 @@ from cfbeam.lightning import Evaluation
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 SETUPS = cfbeam.DrawnSetups(cfbeam.Scenario.paper(aps=4, ues=3, antennas=2), 7)
+OTHERS = cfbeam.DrawnSetups(cfbeam.Scenario.paper(aps=9, ues=2, antennas=2), 3)
 QUIET = {"accelerator": "cpu", "enable_progress_bar": False, "enable_model_summary": False, "logger": False}
 
 
@@ -37,12 +38,12 @@ def evaluation():
     return Evaluation(cfbeam.Simulation(cfbeam.RicianChannel(), blocks=32), schemes)
 
 
-def alone(name, link):
+def alone(name, link, setups=SETUPS):
     """Each setup on its own, without Lightning."""
     module = evaluation()
-    scheme = module.schemes[module.names.index(name)]
-    generators = streams(0, "evaluation draws", range(7))
-    return torch.stack([module.simulation(SETUPS[i], scheme, generators[i]).se[link] for i in range(7)])
+    scheme = list(module.schemes.values())[module.names.index(name)]
+    generators = streams(0, "evaluation draws", range(len(setups)))
+    return torch.stack([module.simulation(setups[i], scheme, generators[i]).se[link] for i in range(len(setups))])
 
 
 @pytest.mark.parametrize("loop", ["test", "validate", "predict"])
@@ -69,6 +70,53 @@ def test_every_loop_gives_each_setups_se_in_order(loop):
 def test_the_form_of_the_loader_changes_nothing(loader):
     module = evaluation()
     lightning.Trainer(**QUIET, precision="bf16-mixed").test(module, [loader], verbose=False)
+    within(module.se["a"]["uplink"], alone("a", "uplink"), 1e-4)
+
+
+def two_loaders():
+    return [DataLoader(SETUPS, batch_size=3), DataLoader(OTHERS, batch_size=2)]
+
+
+def check_two_loaders(se, logged):
+    for number, setups in enumerate([SETUPS, OTHERS]):
+        expected = alone("a", "uplink", setups)
+        within(se[number]["a"]["uplink"], expected, 1e-4)
+        if logged:
+            assert len(logged[number]) == 5
+            assert logged[number][f"uplink_se/a/dataloader_idx_{number}"] == pytest.approx(
+                float(expected.mean()), abs=1e-4
+            )
+
+
+@pytest.mark.parametrize("loop", ["test", "validate", "predict"])
+def test_each_loader_gets_what_it_would_get_alone(loop):
+    module = evaluation()
+    run = getattr(lightning.Trainer(**QUIET), loop)
+    run(module, two_loaders()[::-1])  # nothing of an earlier pass may stay
+    returned = run(module, two_loaders())
+    check_two_loaders(module.se, None if loop == "predict" else returned)
+
+
+def test_weights_load_by_name_whatever_the_name_and_the_order():
+    names = ["a", "a.b", "a%2Eb", "", "%", "training", "%training", "keys", "α β"]
+    simulation = evaluation().simulation
+    saved = {name: torch.nn.Linear(1, 1) for name in names}
+    loaded = {name: torch.nn.Linear(1, 1) for name in reversed(names)}
+    state = Evaluation(simulation, saved).state_dict()
+    Evaluation(simulation, loaded).load_state_dict(state)
+    assert "schemes.a.weight" in state
+    assert all(torch.equal(saved[name].weight, loaded[name].weight) for name in names)
+
+
+@pytest.mark.parametrize("scheme", ["l-mmse", cfbeam.LocalMMSE, lambda csi: csi.h_hat])
+def test_a_scheme_that_is_no_module_is_named(scheme):
+    with pytest.raises(cfbeam.InputError, match="the scheme 'mine'"):
+        Evaluation(evaluation().simulation, {"mine": scheme})
+
+
+def test_a_module_dict_gives_the_schemes():
+    module = Evaluation(evaluation().simulation, torch.nn.ModuleDict({"a": cfbeam.LocalMMSE()}))
+    lightning.Trainer(**QUIET).test(module, DataLoader(SETUPS, batch_size=7), verbose=False)
     within(module.se["a"]["uplink"], alone("a", "uplink"), 1e-4)
 
 
@@ -101,6 +149,7 @@ def test_two_processes_count_each_of_seven_setups_once(tmp_path):
         within(rank["test"], alone("a", "uplink"), 1e-4)
         within(rank["predict"], alone("a", "uplink"), 1e-4)
         assert rank["logged"] == pytest.approx(float(alone("a", "uplink").mean()), abs=1e-4)
+        check_two_loaders(*rank["two"])
 
 
 def run_on_two_processes(folder):
@@ -110,7 +159,13 @@ def run_on_two_processes(folder):
     (logged,) = trainer.test(module, DataLoader(SETUPS, batch_size=3), verbose=False)
     found = {"sizes": counting.sizes, "test": module.se["a"]["uplink"], "logged": logged["uplink_se/a"]}
     trainer.predict(module, DataLoader(SETUPS, batch_size=2))
-    torch.save(found | {"predict": module.se["a"]["uplink"]}, f"{folder}/{trainer.global_rank}.pt")
+    found["predict"] = module.se["a"]["uplink"]
+    counting.sizes = []
+    each_logged = trainer.test(module, two_loaders(), verbose=False)
+    found["two"] = (module.se, each_logged)
+    torch.save(found, f"{folder}/{trainer.global_rank}.pt")
+    with pytest.raises(cfbeam.InputError, match="shuffle=False"):
+        trainer.test(module, DataLoader(SETUPS, shuffle=True), verbose=False)
 
 
 if __name__ == "__main__":
