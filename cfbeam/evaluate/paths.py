@@ -1,14 +1,16 @@
-"""What a study's channels and curves are called in file names and TensorBoard's tags.
+"""What a study's channels and curves are called in file names, TensorBoard's tags and a user's logger.
 
 A user's name can be any text. Here it becomes harmless, and stays apart from every other name of the study.
 """
 
+import itertools
+import unicodedata
 from collections.abc import Hashable, Mapping
 from typing import TypeVar
 
 from cfbeam._commands.options.common import SIZES
 from cfbeam.evaluate.study import Curve, Point, Study
-from cfbeam.io.files import file_name
+from cfbeam.io.files import file_name, marked_if_changed
 
 Named = TypeVar("Named", bound=Hashable)
 
@@ -31,10 +33,23 @@ def curve_folders(study: Study) -> dict[Curve, str]:
 
 def curve_labels(study: Study) -> dict[Curve, str]:
     """A name for each curve that only its other link shares: `scheme/setting/.../channel_point`."""
-    folders = curve_folders(study)
-    channels = channel_names(study)
     suffixes = point_suffixes(study)
-    return {curve: f"{folders[curve]}/{channels[curve.channel]}{suffixes[curve.point]}" for curve in study.curves}
+    labels = {}
+    for curve in study.curves:
+        parts = [curve.scheme, *study.variant(curve), curve.channel]
+        labels[curve] = "/".join(map(_logged_name, parts)) + suffixes[curve.point]
+    return labels
+
+
+def _logged_name(name: str) -> str:
+    """A name as one part of a metric's name, where letters of any script and inner spaces do no harm."""
+    runs = itertools.groupby(name, _can_be_logged)
+    plain = "".join("".join(run) if allowed else "_" for allowed, run in runs)
+    return marked_if_changed(name, plain.strip(" ."))
+
+
+def _can_be_logged(character: str) -> bool:
+    return character in " ._-" or unicodedata.category(character)[0] in "LMN"  # letters, their marks, and numbers
 
 
 def _kept_apart(wanted: Mapping[Named, str]) -> dict[Named, str]:

@@ -98,6 +98,11 @@ def sha256(path: Path) -> str:
 def file_name(name: str) -> str:
     """A user's name as one harmless path component. Different names stay different."""
     plain = re.sub(r"[^A-Za-z0-9-]+", "_", name).strip("_-")[-48:]
+    return marked_if_changed(name, plain)
+
+
+def marked_if_changed(name: str, plain: str) -> str:
+    """`plain`, with a short hash of `name` if the two differ."""
     if plain == name:
         return name
     digest = hashlib.sha256(name.encode()).hexdigest()

@@ -1,6 +1,7 @@
 """The trainer's options."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from cfbeam._commands.assembly.roles import ROLES
 from cfbeam._commands.options.common import Options, option
@@ -12,6 +13,11 @@ from cfbeam.train.objectives import OBJECTIVES
 
 @dataclass(frozen=True, kw_only=True)
 class TrainingOptions(Options):
+    ABSENT: ClassVar[dict[str, str]] = {
+        "uplink_power": "training has no option for the uplink power: UEs send at full power, unless the model is "
+        "the policy. To train a policy, give it as the model; to compare it with others, give those as baselines"
+    }
+
     model: str = option(
         "learned", as_typed, "processing", f"{', '.join(MODELS)}, package.module:Class, or a checkpoint to start from"
     )

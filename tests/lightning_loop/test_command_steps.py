@@ -10,6 +10,7 @@ from lightning.pytorch.loggers import CSVLogger
 import cfbeam
 from cfbeam.evaluate import evaluate
 from cfbeam.lightning import Evaluation
+from cfbeam.train import train
 
 OPTIONS = {"aps": 3, "ues": 2, "realizations": 8, "channel": "rayleigh", "link": "uplink", "schemes": "mr", "batch": 2}
 
@@ -45,3 +46,29 @@ def test_each_step_scores_its_own_batch_and_the_means_are_logged(tmp_path):
     with next(tmp_path.rglob("metrics.csv")).open() as file:
         (logged,) = csv.DictReader(file)
     assert float(logged["uplink_se/mine/rayleigh"]) == pytest.approx(se.mean())
+
+
+def test_logged_names_keep_letters_and_inner_spaces(tmp_path):
+    kept = ["α", "my net", "My Net", "my_net", "v1.2", "नेट"]
+    models = {name: cfbeam.MaximumRatio() for name in [*kept, "a/b", "a,b"]}
+    evaluate(setups=2, out=False, models=models, logger=CSVLogger(tmp_path), **OPTIONS)
+    with next(tmp_path.rglob("metrics.csv")).open() as file:
+        schemes = {name.split("/")[1] for name in next(csv.reader(file)) if name.endswith("/rayleigh")}
+    assert [name[:4] for name in schemes - {"mr", *kept}] == ["a_b_", "a_b_"]
+    assert schemes > set(kept)
+
+
+@pytest.mark.parametrize("command", [evaluate, train])
+@pytest.mark.parametrize(
+    ("mistake", "message"),
+    [({"callbacks": [Watching]}, "the class Watching"), ({"logger": "csv"}, "CSVLogger.*not 'csv'")],
+)
+def test_a_wrong_callback_or_logger_is_named_before_a_folder_is_made(command, mistake, message, tmp_path):
+    with pytest.raises(cfbeam.InputError, match=message):
+        command(aps=3, ues=2, realizations=8, channel="rayleigh", out=tmp_path / "run", **mistake)
+    assert not (tmp_path / "run").exists()
+
+
+def test_training_says_why_it_takes_no_uplink_power():
+    with pytest.raises(cfbeam.InputError, match="full power"):
+        train(uplink_power={"fair": cfbeam.FractionalPower()})

@@ -6,7 +6,7 @@ import signal
 import threading
 import traceback
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from datetime import timedelta
 from typing import Any, NamedTuple, TypeVar
@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch.distributed
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import Checkpoint, ModelSummary, ProgressBar
+from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import (
     ClusterEnvironment,
     LightningEnvironment,
@@ -131,6 +132,19 @@ def _strategy(hardware: Hardware, run: Mapping[str, Any]) -> DDPStrategy | str:
     return _CheckedDDP(hardware.launcher, run)
 
 
+def _instances(keyword: str, given: Any, kind: type, example: str) -> list[Any]:
+    """A keyword's none, one or several objects of Lightning's class `kind`, as a list."""
+    if given is None or given is False:
+        return []
+    items = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    for item in items:
+        if isinstance(item, type):
+            raise InputError(f"{keyword} got the class {item.__name__}; give an instance, as in {item.__name__}(...)")
+        if not isinstance(item, kind):
+            raise InputError(f"{keyword} takes a Lightning {kind.__name__} such as {example}, or a list; not {item!r}")
+    return items
+
+
 @contextmanager
 def quiet_trainer(
     hardware: Hardware,
@@ -144,7 +158,9 @@ def quiet_trainer(
     Several ranks first compare their `run`, which comes from `describe_run`.
     """
     signals = _OwnSignals()
-    callbacks = [callbacks] if isinstance(callbacks, Callback) else list(callbacks or ())
+    callbacks = _instances("callbacks", callbacks, Callback, "EarlyStopping(...)")
+    if logger is not True:  # Lightning's default logger
+        logger = _instances("logger", logger, Logger, 'CSVLogger("logs")')
     with ExitStack() as undo:
         _silence_lightning(undo)
         undo.callback(signals.restore)

@@ -99,6 +99,9 @@ def _not_understood(argument: str, kind: type[Options]) -> InputError:
     if not argument.startswith("-"):
         return InputError(f"{argument!r} follows no flag. A config is given as --config FILE")
     flag = argument.partition("=")[0]
+    for name, reason in kind.ABSENT.items():
+        if flag == _flag(name):
+            return InputError(reason)
     known = [_flag(name) for name in ("config", "help", "version", *kind.declared())]
     return unknown("flag", flag, known)
 

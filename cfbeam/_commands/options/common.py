@@ -125,6 +125,7 @@ CHOICES = (
 class Options:
     UNRECORDED: ClassVar[tuple[str, ...]] = ("chunk", "accelerator", "devices", "num_nodes", "out")  # free on resuming
     HIDDEN: ClassVar[tuple[str, ...]] = ()
+    ABSENT: ClassVar[dict[str, str]] = {}  # why the command lacks an option that a user would expect
     TAKES_OBJECTS: ClassVar[bool] = True
 
     scenario: str = option("paper", one_of(SCENARIOS), "network", ", ".join(SCENARIOS))
@@ -273,6 +274,8 @@ class Options:
         """The options, with swept sizes among them, and the other sweeps."""
         declared = cls.declared()
         for name in given:
+            if name in cls.ABSENT:
+                raise InputError(cls.ABSENT[name])
             check_choice("option", name, declared)
         values = {name: declared[name].parse(name, value) for name, value in given.items() if value is not None}
         sweep = values.pop("sweep", {})
