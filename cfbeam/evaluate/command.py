@@ -118,7 +118,8 @@ def _run(
         figures = write_report(plan, results, board)
     board.failures.check(folder)  # only now, since closing the board can fail too
     if verbose:
-        print(f"Tables and figures are in {folder}. For the plots: {how_to_open(folder, figures)}")
+        written = "Tables" if options.figures == "none" else "Tables and figures"
+        print(f"{written} are in {folder}. For the plots: {how_to_open(folder, figures)}")
     return results
 
 

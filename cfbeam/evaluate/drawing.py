@@ -17,10 +17,12 @@ import numpy as np
 from fontTools import subset
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from matplotlib.font_manager import fontManager
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 from matplotlib.ticker import NullFormatter
 from PIL import Image
 
@@ -50,7 +52,10 @@ class Trace(TypedDict):
 
 
 class Chart(TypedDict):
-    """All that a figure shows. `kind` is a key of `_KINDS`, and `titles` has one for each panel."""
+    """All that a figure shows. `kind` is a key of `_KINDS`, and `titles` has one for each panel.
+
+    `hatches` has one for each entry of the legend, and a bar's x is the number of its entry.
+    """
 
     kind: str
     x_label: str
@@ -58,6 +63,7 @@ class Chart(TypedDict):
     titles: NotRequired[list[str]]
     legend: NotRequired[list[dict[str, Any]]]
     traces: NotRequired[list[Trace]]
+    hatches: NotRequired[list[str]]
     logarithmic: NotRequired[bool]
     ticks: NotRequired[list[float]]
     image: NotRequired[list[list[float]]]
@@ -132,11 +138,28 @@ def _panels(chart: Chart) -> tuple[Figure, list[Axes]]:
         panel.set_xlabel(chart["x_label"])
     panels[0].set_ylabel(chart["y_label"])
     _spare_measuring(panels)
-    handles = [Line2D([], [], **look) for look in chart["legend"]]
+    handles = _legend_handles(chart)
     figure.legend(
         handles, labels, loc="outside lower center", ncols=columns, frameon=False, handlelength=2.8, columnspacing=1.2
     )
     return figure, panels
+
+
+def _legend_handles(chart: Chart) -> list[Any]:
+    lines = [Line2D([], [], **look) for look in chart["legend"]]
+    if "hatches" not in chart:
+        return lines
+    handles = []
+    for line, look, hatch in zip(lines, chart["legend"], chart["hatches"], strict=True):
+        line.set_linestyle("none")
+        handles.append((Patch(**_bar_look(look, hatch)), line))  # the marker on top of a piece of the bar
+    return handles
+
+
+def _bar_look(look: dict[str, Any], hatch: str) -> dict[str, Any]:
+    """Pale, so that the interval shows on top. The hatching takes the edge's colour."""
+    colour = look["color"]
+    return {"facecolor": to_rgba(colour, 0.3), "edgecolor": to_rgba(colour, 0.55), "linewidth": 0, "hatch": hatch}
 
 
 def _spare_measuring(panels: list[Axes]) -> None:
@@ -179,7 +202,8 @@ def _bars(chart: Chart) -> Figure:
     for trace in chart["traces"]:
         panel = panels[trace["panel"]]
         half_width = np.nan_to_num(np.subtract(trace["high"], trace["low"]) / 2)
-        panel.bar(trace["x"], trace["y"], color=trace["look"]["color"], alpha=0.35)
+        hatch = chart["hatches"][int(trace["x"][0])]
+        panel.bar(trace["x"], trace["y"], **_bar_look(trace["look"], hatch))
         panel.errorbar(trace["x"], trace["y"], half_width, capsize=3, **trace["look"])
     panels[0].set_xticks([])
     return figure

@@ -12,7 +12,7 @@ from cfbeam.evaluate.drawing import CHARACTER_WIDTH, ONE_COLUMN, TWO_COLUMNS, Ch
 from cfbeam.evaluate.quantities import Quantity, Shown, quantities_in
 from cfbeam.evaluate.results import Group, Results, groups, sweeps
 from cfbeam.evaluate.series import Series, distinct
-from cfbeam.evaluate.styles import axis_label, looks, panel_titles
+from cfbeam.evaluate.styles import axis_label, hatches, looks, panel_titles
 from cfbeam.network.setup import Setup
 
 _PANELS_SHARE = 0.75  # of a wide figure; labels and gaps take the rest
@@ -133,7 +133,9 @@ def _sweep(group: Group, swept: str, quantity: Quantity) -> Chart:
 def _bars(group: Group) -> Chart:
     """The mean SE of each series."""
     panels = _Panels("bars", group.series, "", f"Mean {group.link} SE (bit/s/Hz)")
-    labels = list(dict.fromkeys(series.label for series in group.series))
+    hatching = hatches(group.series)
+    labels = list(hatching)
+    panels.chart["hatches"] = list(hatching.values())
     for series in group.series:
         trace = panels.add(series, [labels.index(series.label)], [series.mean.value])
         trace["low"] = [series.mean.low]

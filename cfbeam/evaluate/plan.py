@@ -15,6 +15,7 @@ from cfbeam._commands.assembly.trials import Trials
 from cfbeam._commands.catalog.slots import SLOTS
 from cfbeam._commands.machine.hardware import Hardware
 from cfbeam._commands.options.common import SIZES, SWEPT
+from cfbeam._commands.options.objects import is_called_after_class
 from cfbeam.errors import InputError
 from cfbeam.evaluate import curves
 from cfbeam.evaluate.options import REALIZATIONS, SCHEMES_FOR_STREAMS, SETUPS, EvaluationOptions
@@ -100,9 +101,17 @@ class Plan:
             notes=list(dict.fromkeys([*self.notes, *routes.notes()])),
             single_precision=options.dtype == "complex64",
             shared_time=points[0].link_share < 1,
-            titles={name: str(self.networks.channel(name).title or name) for name in self.networks.channels},
+            titles={name: self._title(name) for name in self.networks.channels},
             routes=[selection.route for selection in selections],
+            own_schemes=[name for slot, name in options.objects if slot == "schemes"],
         )
+
+    def _title(self, channel: str) -> str:
+        """A name that the caller chose for an object comes before the title of its class."""
+        given = self.options.objects.get(("channel", channel))
+        if given is not None and not is_called_after_class(channel, given):
+            return channel
+        return str(self.networks.channel(channel).title or channel)
 
     def points_of(self, options: EvaluationOptions) -> list[Point]:
         """The points that these options give on this run's files."""

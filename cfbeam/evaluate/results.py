@@ -67,12 +67,21 @@ class Results:
             where: as for `select`.
 
         Raises:
-            InputError: if no series or several have them.
+            InputError: if no series or several have them. The message says what to choose from.
         """
         found = self.select(**where)
-        if len(found) != 1:
-            raise InputError(f"{where} matches {len(found)} series, not one")
+        if not found:
+            raise InputError(f"{where} matches 0 series, not one; {self._why_none(where)}")
+        if len(found) > 1:
+            names = [name for name in (*Key._fields, *found[0].settings) if len(distinct(found, name)) > 1]
+            raise InputError(f"{where} matches {len(found)} series, not one; they differ in {_choices(found, names)}")
         return found[0]
+
+    def _why_none(self, where: dict[str, object]) -> str:
+        absent = [name for name, value in where.items() if value not in distinct(self.series, name)]
+        if absent:
+            return f"this run has {_choices(self.series, absent)}"
+        return f"this run has {_choices(self.series, list(where))}, but not in that combination"
 
     def to_dataframe(self, per_ue: bool = False) -> "pandas.DataFrame":
         """The rows and columns of `summary.csv`, unrounded: a row for each series.
@@ -121,6 +130,10 @@ def folder_of(results: Results) -> Path:
 
 def _has_values(series: Series, values: dict[str, object]) -> bool:
     return all(series.value(name) == value for name, value in values.items())
+
+
+def _choices(series: Sequence[Series], names: Sequence[str]) -> str:
+    return " and ".join(f"{name} ({', '.join(map(repr, distinct(series, name)))})" for name in names)
 
 
 class Group(NamedTuple):
@@ -197,6 +210,7 @@ def _series(study: Study, curve: Curve, route: str, numbers: Numbers) -> Series:
         gap=float(numbers.gap.max()),
         channel_title=study.titles[curve.channel],
         route=route,
+        own_scheme=curve.scheme in study.own_schemes,
     )
 
 

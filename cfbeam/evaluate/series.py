@@ -59,6 +59,7 @@ class Series:
         is_reference: whether gains are relative to this series.
         channel_title: what figures call its channel.
         route: how it was computed, such as "fast", "plain" or "closed-form"; "" if that is unknown.
+        own_scheme: whether the scheme was given as an object, whose name may be that of a built-in one.
     """
 
     key: Key
@@ -81,6 +82,7 @@ class Series:
     is_reference: bool = False
     channel_title: str = ""
     route: str = ""
+    own_scheme: bool = False
 
     @property
     def label(self) -> str:

@@ -56,6 +56,7 @@ class Study:
         shared_time: whether the links share the time, so that figures show throughput too.
         titles: each channel's title in figures, by the channel's name. Every channel of `curves` has one.
         routes: the route of each of `curves`, such as "fast", "plain" or "closed-form"; "" where it is unknown.
+        own_schemes: the names of the schemes that were given as objects.
     """
 
     points: list[Point]
@@ -68,6 +69,7 @@ class Study:
     shared_time: bool = False
     titles: dict[str, str] = field(default_factory=dict)
     routes: list[str] = field(default_factory=list)
+    own_schemes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         for curve in self.curves:

@@ -93,6 +93,7 @@ _AXES = {
 }
 _VARIANT_LINES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)))
 _VARIANT_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#E69F00", "#56B4E9", "#882255")
+_HATCHES = ("", "////", "....", "xxxx", "----", "\\\\\\\\", "||||", "oo", "++++", "**", "//", "xx")
 _LONGEST_NAME = 35  # characters in a legend
 
 
@@ -123,8 +124,8 @@ def looks(all_series: Sequence[Series]) -> dict[str, dict[str, Any]]:
 
     The scheme sets the colour and the marker. Variants differ in their line, and in colour if there is one scheme only.
     """
-    scheme_looks = _scheme_looks(distinct(all_series, "scheme"))
-    variants = list(dict.fromkeys(series.variant for series in all_series))
+    scheme_looks = _scheme_looks(all_series)
+    variants = _variants(all_series)
     short_settings = _shortened(setting for variant in variants for setting in variant)
     keywords = {}
     for series in all_series:
@@ -147,8 +148,20 @@ def looks(all_series: Sequence[Series]) -> dict[str, dict[str, Any]]:
     return keywords
 
 
-def _scheme_looks(schemes: list[str]) -> dict[str, _Look]:
-    found = {name: _SCHEMES[name.lower()] for name in schemes if name.lower() in _SCHEMES}
+def hatches(all_series: Sequence[Series]) -> dict[str, str]:
+    """The hatching of a bar, by `Series.label`. It tells variants apart, as the line does for a curve."""
+    variants = _variants(all_series)
+    return {series.label: _HATCHES[variants.index(series.variant) % len(_HATCHES)] for series in all_series}
+
+
+def _variants(all_series: Sequence[Series]) -> list[tuple[str, ...]]:
+    return list(dict.fromkeys(series.variant for series in all_series))
+
+
+def _scheme_looks(all_series: Sequence[Series]) -> dict[str, _Look]:
+    schemes = distinct(all_series, "scheme")
+    own = {series.key.scheme for series in all_series if series.own_scheme}
+    found = {name: _SCHEMES[name.lower()] for name in schemes if name.lower() in _SCHEMES and name not in own}
     others = [name for name in schemes if name not in found]
     labels = _shortened(others)
     for name, spare in zip(others, itertools.cycle(_SPARE_LOOKS)):

@@ -9,7 +9,7 @@ import pytest
 from helpers import rows
 
 import cfbeam
-from cfbeam.evaluate import evaluate
+from cfbeam.evaluate import evaluate, load_results
 
 NAME = "=<b>$x^$ & co"
 SMALL = {"aps": [4, 5], "ues": 3, "antennas": 2, "setups": 2, "realizations": 8, "channel": "rayleigh"}
@@ -72,3 +72,30 @@ def test_a_plot_shows_the_means_and_leaves_matplotlib_as_it_was(results):
 
 def matplotlib_settings():
     return dict(matplotlib.rcParams.copy())
+
+
+@pytest.mark.parametrize(
+    ("where", "message"),
+    [
+        ({"scheme": "l-mmse", "link": "uplink"}, r"they differ in aps \(4, 5\)$"),
+        ({"aps": 4, "link": "up"}, r"this run has link \('uplink', 'downlink'\)$"),
+    ],
+)
+def test_one_says_what_to_choose_from(results, where, message):
+    with pytest.raises(cfbeam.InputError, match=message):
+        results.one(**where)
+
+
+def test_a_figure_keeps_the_callers_names_and_hatches_variants(run, capsys):
+    given = {
+        "aps": 4,
+        "channel": [{"indoor": cfbeam.RayleighChannel()}, cfbeam.RayleighChannel()],
+        "schemes": ["mr", {"l-mmse": cfbeam.MaximumRatio()}],
+        "uplink_power": ["full", "fractional"],
+    }
+    run(**SMALL | given, link="uplink", figures="none", out="run", verbose=True)
+    assert "Tables are in" in capsys.readouterr().out
+    figure = load_results("run").plot()
+    assert [panel.get_title() for panel in figure.axes] == ["indoor", "Rayleigh"]
+    assert {text.get_text().split(",")[0] for text in figure.legends[0].get_texts()} == {"MR", "l-mmse"}
+    assert len({(bar.get_facecolor(), bar.get_hatch()) for bar in figure.axes[0].patches}) == 4

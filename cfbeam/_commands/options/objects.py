@@ -1,5 +1,6 @@
 """Python objects in place of names. Each gets a name, so that the rest of a command deals in names alone."""
 
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import fields
 from typing import Any, NamedTuple
@@ -69,6 +70,11 @@ def _free_name(stem: str, taken: set[str]) -> str:
         number += 1
         name = f"{stem}-{number}"
     return name
+
+
+def is_called_after_class(name: str, module: nn.Module) -> bool:
+    """Whether `name` is one that a module without a name gets."""
+    return re.sub(r"-\d+$", "", name) == type(module).__name__
 
 
 def part_name(option: str, part: object) -> str:
