@@ -5,7 +5,7 @@ from helpers import DOUBLE, close, rng
 from cfbeam._numerics import blockwise, kernels
 from cfbeam._numerics.linalg import psd_factor
 from cfbeam._numerics.mmse_sums import mmse_sums
-from cfbeam._numerics.random import derive_seed, piece_sizes
+from cfbeam._numerics.random import derive_seed, piece_sizes, to_phasors
 from cfbeam._numerics.superposition import superpose
 from cfbeam.functional.systems import Clusters
 
@@ -65,6 +65,11 @@ def test_operations_match_their_equations(path, shape, dtype):
     scattered = (G @ z[..., torch.arange(K) % 2, :, None])[..., 0]
     check(superpose(z, G, index, h[0], phase), scattered + h[0] * phase[..., None])
     check(superpose(z, G, index, h[0], None), scattered + h[0])
+
+
+def test_phasors_of_any_number_of_turns(path):
+    turns = 5 * torch.randn(32, 4, 6, generator=rng())
+    close(to_phasors(turns), torch.exp(2j * torch.pi * turns), 1e-4)
 
 
 def literal_sums(h, S, p, wanted):

@@ -41,7 +41,8 @@ def phasors(turns: Array, out: Array) -> None:
     half_turn = np.float32(np.pi)
     for row in range(len(turns)):
         for place in range(turns.shape[1]):
-            angle = half_turn * (turns[row, place] - np.float32(0.5))
+            turn = turns[row, place] - np.floor(turns[row, place])  # the series holds for one turn only
+            angle = half_turn * (turn - np.float32(0.5))
             square = angle * angle
             sine = one
             cosine = one
