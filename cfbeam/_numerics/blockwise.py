@@ -73,6 +73,14 @@ def local_mmse(h: Tensor, prior: Tensor, noise: Tensor | None = None) -> Tensor:
 
 
 @twin
+def whiten_received(h: Tensor, power: Tensor) -> Tensor:
+    """L_m⁻¹H_m in each block, where L_m L_mᴴ = I + H_m P H_mᴴ for the `power` `[..., 1, K]`."""
+    H = as_matrices(h)
+    root = cholesky(eye(h.shape[-1], h) + times_prior(H, power) @ H.mH)
+    return as_vectors(inverse_lower(root) @ H)
+
+
+@twin
 def joint_mmse(h: Tensor, amplitude: Tensor, vectors: bool) -> tuple[Tensor, Tensor | None, Tensor | None]:
     """The diagonal of Z = (I + √P HᴴH √P)⁻¹ over all APs and, if `vectors`, Z and V = H √P Z √P. √P is `[..., K]`."""
     rows = stack_aps(h)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from cfbeam._numerics.blockwise import joint_gains, joint_mmse, local_mmse, mix, split_aps, stack_aps
+from cfbeam._numerics.blockwise import joint_gains, joint_mmse, local_mmse, mix, split_aps, stack_aps, whiten_received
 from cfbeam._numerics.linalg import eye, inverse_hermitian, safe_divide
 from cfbeam.functional.systems import joint_vectors
 from cfbeam.network.setup import Setup
@@ -53,6 +53,11 @@ class JointForm(NamedTuple):
         inverse = inverse_hermitian(gram + eye(gram.shape[-1], gram))
         mixing = inverse * (share * to_columns[..., :, None] * amplitude[..., None, :])
         return split_aps(mixing.mT @ stack_aps(local), white.shape[-1])
+
+    def turned_errors(self, white: Tensor, share: Tensor) -> Tensor:
+        """The errors e_k `[B, ..., K]` of `turned_vectors`, which need only each block's own whitening."""
+        lost_power = (1 - share**2) * self.amplitude.square()
+        return joint_mmse(whiten_received(white, lost_power[..., None, :]), share * self.amplitude, False)[0]
 
     def suits(self, setup: Setup) -> bool:
         """Whether `errors` pays. With K > MN, its K×K system is the larger one."""

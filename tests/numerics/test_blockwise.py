@@ -39,6 +39,9 @@ def test_operations_match_their_equations(path, shape, dtype):
     HP = H @ P[..., None, :, :]
     check(blockwise.local_mmse(h, p[..., None, :]).mT, torch.linalg.inv(torch.eye(N) + HP @ H.mH) @ HP)
 
+    root = torch.linalg.cholesky(torch.eye(N) + HP @ H.mH)
+    check(blockwise.whiten_received(h, p[..., None, :]).mT, torch.linalg.solve(root, H))
+
     stacked = H.flatten(-3, -2)
     error, Z, V = blockwise.joint_mmse(h, p.sqrt(), True)
     check(Z, torch.linalg.inv(torch.eye(K) + P.sqrt() @ stacked.mH @ stacked @ P.sqrt()))

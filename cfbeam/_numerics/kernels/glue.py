@@ -155,6 +155,12 @@ def local_mmse(h: Tensor, prior: Tensor, noise: Tensor | None = None) -> Tensor:
     return _zero_padded(v, out)
 
 
+def whiten_received(h: Tensor, power: Tensor) -> Tensor:
+    white, out = _output(len(h), h.shape[1:], h)
+    _run(local.whiten_received, *_system(h, power), out)
+    return _zero_padded(white, out)
+
+
 def pair_sums(v: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
     aps = h.shape[1:-2]
     K = v.shape[-2]

@@ -127,6 +127,23 @@ def local_mmse(h: Array, prior: Array, diagonal: bool, noise: Array, out: Array)
                     write(out, m, k, n, start, load(V, n, k))
 
 
+@kernel
+def whiten_received(h: Array, prior: Array, diagonal: bool, noise: Array, out: Array) -> None:
+    """L⁻¹H, where L Lᴴ = noise + H S Hᴴ for the `prior` S."""
+    aps, ues, antennas, blocks = h.shape
+    H = tile(antennas, ues, h)
+    X = tile(antennas, ues, h)
+    L = tile(antennas, antennas, h)
+    for m in range(aps):
+        for start in range(0, blocks, LANES):
+            gather(h, m, start, H)
+            form_system(H, prior[m], diagonal, noise[m], X, L)
+            substitute(L, H)
+            for k in range(ues):
+                for n in range(antennas):
+                    write(out, m, k, n, start, load(H, n, k))
+
+
 @step
 def _is_benign(H: Array, X: Array, S: Array, power: Array, energy: Array) -> bool:
     """Whether S (HᴴA⁻¹H) will do for VᴴH: its cancellation, times the AP's SNR, amplifies the rounding."""

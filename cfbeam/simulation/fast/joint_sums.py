@@ -12,6 +12,7 @@ from torch import Tensor
 from cfbeam._numerics.blockwise import joint_gains, outer_sum
 from cfbeam._numerics.linalg import abs2, diagonal, eye
 from cfbeam.combiners.forms import JointForm
+from cfbeam.estimators.models import Chunk
 from cfbeam.functional.bounds import Coupling
 from cfbeam.moments.moments import Moments
 from cfbeam.simulation.fast.frame import Frame
@@ -30,6 +31,11 @@ class ErrorTotals(NamedTuple):
     error: Tensor
     square: Tensor
     rate: Tensor
+
+    @staticmethod
+    def of(error: Tensor) -> "ErrorTotals":
+        error = error.double().clamp(max=1)
+        return ErrorTotals(error.sum(0), error.square().sum(0), -error.log().sum(0))
 
 
 class WithPairs(NamedTuple):
@@ -103,11 +109,43 @@ class ErrorSums(_Sums):
 
     def of(self, white: Tensor) -> ErrorTotals | WithPairs:
         error, gains, vectors = self.form.errors(white, self.pairs)
-        error = error.double().clamp(max=1)
-        totals = ErrorTotals(error.sum(0), error.square().sum(0), -error.log().sum(0))
+        totals = ErrorTotals.of(error)
         if gains is None or vectors is None:
             return totals
         return WithPairs(totals, _off_diagonal(gains).sum(0), outer_sum(vectors))
+
+
+class TurnedTotals(NamedTuple):
+    errors: ErrorTotals
+    gains: JointTotals | WithPairs
+
+
+class TurnedErrorSums:
+    """`ErrorSums` for the MMSE combiner that is designed for AP phase errors, which leave a `share` of each estimate.
+
+    Its errors still say all about the uplink. Each pair's variance needs the vectors, on channels that are turned.
+    """
+
+    def __init__(self, frame: Frame, pairs: bool, form: JointForm, share: Tensor) -> None:
+        self.uplink = _Sums(frame, pairs=False)
+        self.downlink = JointSums(frame, pairs=True)
+        self.pairs = pairs
+        self.form = form
+        self.share = share
+
+    def of(self, chunk: Chunk) -> ErrorTotals | TurnedTotals:
+        white = chunk.csi.white
+        errors = ErrorTotals.of(self.form.turned_errors(white, self.share))
+        if not self.pairs:
+            return errors
+        v = self.form.turned_vectors(white, self.share)
+        return TurnedTotals(errors, self.downlink.of(v, chunk.turned_channel))
+
+    def moments(self, means: ErrorTotals | TurnedTotals) -> Moments:
+        if isinstance(means, ErrorTotals):
+            return self.uplink.moments(means)
+        uplink = self.uplink.moments(means.errors)
+        return replace(self.downlink.moments(means.gains), mean=uplink.mean, residual=uplink.residual)
 
 
 def _off_diagonal(gains: Tensor) -> Tensor:

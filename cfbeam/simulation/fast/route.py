@@ -18,7 +18,7 @@ from cfbeam.moments.decoding import decoding_weights
 from cfbeam.moments.moments import Moments
 from cfbeam.simulation.downlink import LinkTotals
 from cfbeam.simulation.fast.frame import Frame
-from cfbeam.simulation.fast.joint_sums import ErrorSums, JointSums
+from cfbeam.simulation.fast.joint_sums import ErrorSums, JointSums, TurnedErrorSums
 from cfbeam.simulation.fast.local_sums import FormPairSums, MixtureSums, PairSums, PriorSums, UplinkSums
 from cfbeam.simulation.monte_carlo import MonteCarloRoute
 from cfbeam.simulation.passes import Prepared, is_local, means_over, weighted
@@ -117,7 +117,10 @@ class FastRoute(MonteCarloRoute):
         all_sums: list[Any] = []
         totals = []
         for scheme in schemes:
-            if form_sums := self._form_sums(scheme, frame, pairs):
+            if turned_sums := self._turned_sums(scheme, frame, pairs):
+                all_sums.append(turned_sums)
+                totals.append(turned_sums.of)
+            elif form_sums := self._form_sums(scheme, frame, pairs):
                 all_sums.append(form_sums)
                 totals.append(partial(_from_estimates, form_sums))
             else:
@@ -137,6 +140,14 @@ class FastRoute(MonteCarloRoute):
         """A local scheme's moments are turned afterwards, which is exact."""
         channel = chunk.channel if scheme.module.local else chunk.turned_channel
         return sums.of(self._white_vectors(scheme, chunk), channel)
+
+    def _turned_sums(self, scheme: Prepared, frame: Frame, pairs: bool) -> TurnedErrorSums | None:
+        """For a scheme with a joint form that is designed for the APs' phase errors."""
+        form = declared_form(scheme.module, scheme.state)
+        turn = self._known_turn(scheme.module)
+        if turn is None or frame.analytic is None or not (isinstance(form, JointForm) and form.suits(self.setup)):
+            return None
+        return TurnedErrorSums(frame, pairs, form, kept_share(turn))
 
     def _form_sums(self, scheme: Prepared, frame: Frame, pairs: bool) -> _FormSums | None:
         """Sums that need no vectors, if the scheme has a fast form and they suit it here."""
