@@ -44,14 +44,15 @@ def save_setups(setups: Setup | Sequence[Setup], path: str | Path) -> None:
     if setup.distortion is not None:
         raise InputError(f"{path}: a setup file has no place for the distortion; save setup.replace(distortion=None)")
     arrays = _arrays(setup)
+    version = FORMAT if "ue_antennas" in arrays else 1  # so that a release which would misread it refuses it
     with atomic_file(path) as file:
         if suffix == ".npz":
-            np.savez(file, cfbeam_format=FORMAT, **arrays)
+            np.savez(file, cfbeam_format=version, **arrays)
         else:
             import scipy.io
 
             variables = {EXPORTED[name].variable: _for_matlab(name, array) for name, array in arrays.items()}
-            scipy.io.savemat(file, variables | {"cfbeam_format": float(FORMAT)})
+            scipy.io.savemat(file, variables | {"cfbeam_format": float(version)})
 
 
 def _arrays(setup: Setup) -> dict[str, Any]:

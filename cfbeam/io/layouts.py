@@ -12,7 +12,7 @@ from cfbeam.io.variables import Variables
 
 Layout = dict[str, Source]  # by quantity
 
-FORMAT = 1
+FORMAT = 2  # it added UEs with several antennas; a file without them is written as format 1
 
 # cfbeam's own arrays, each under the name of its quantity.
 NATIVE = {
@@ -84,7 +84,7 @@ def _recognize(variables: Variables, given: Layout) -> Layout:
         return labels_layout(variables)
     if "cfbeam_format" in variables:
         version = variables["cfbeam_format"].flat[0]
-        if version != FORMAT:
+        if version not in range(1, FORMAT + 1):
             raise InputError(f"{variables.path}: setup format {version} needs a newer cfbeam")
     if variables.matlab:
         if "cfbeam_format" in variables:

@@ -164,7 +164,7 @@ def test_nothing_is_guessed(tmp_path, mapping, message):
         (lambda d: {"noise_power": 0}, "noise_power must be positive"),
         (lambda d: {"power": np.array([print], dtype=object)}, "power is not a numeric array"),
         (lambda d: {"servng": np.ones((5, 6))}, "the variable 'servng' is not read. Did you mean 'serving'"),
-        (lambda d: {"cfbeam_format": 2}, "setup format 2 needs a newer cfbeam"),
+        (lambda d: {"cfbeam_format": 3}, "setup format 3 needs a newer cfbeam"),
     ],
 )
 def test_bad_values_name_the_file_variable_and_cause(tmp_path, change, message):

@@ -107,6 +107,8 @@ def test_saved_setups_keep_antennas_and_streams(tmp_path, suffix):
     loaded = cfbeam.Setup.stack(cfbeam.load_setups(tmp_path / f"setups{suffix}"))
     assert (loaded.ue_antennas, loaded.streams) == (3, 2)
     assert torch.equal(loaded.ue_los, setups.ue_los)
+    if suffix == ".npz":
+        assert np.load(tmp_path / "setups.npz")["cfbeam_format"] == 2
 
 
 @pytest.mark.parametrize("plain", [False, True])
