@@ -36,7 +36,7 @@ def _one_antenna(x: Tensor, axis: int, ue_antenna: int | None) -> Tensor:
         ue_antenna = 0
     if ue_antenna is None or not 0 <= ue_antenna < count:
         raise InputError(
-            f"the UEs have {count} antenna(s) and cfbeam's have one: choose ue_antenna from 0 to {count - 1}"
+            f"the UEs have {count} antenna(s) and channel samples hold one: choose ue_antenna from 0 to {count - 1}"
         )
     return x.select(axis, ue_antenna)
 
