@@ -112,3 +112,13 @@ def test_sweeps_one_at_a_time_give_what_each_gives_alone(tmp_path):
         np.testing.assert_array_equal(se_of(results, **{name: values[1]}), se_of(alone))
         assert (tmp_path / "figures" / f"uplink_mean_se_vs_{name}.png").exists()
     assert {row["ageing"] for row in rows(tmp_path / "summary.csv")} == {"1.0", "0.7", ""}
+
+
+def test_an_object_equals_its_flag_resumes_and_is_hashed(tmp_path):
+    small = SMALL | {"channel": "rayleigh"}
+    flagged = evaluate(**small, ageing=0.8, out=False)
+    for _ in range(2):
+        given = evaluate(**small, impairment=cfbeam.Ageing(0.8), out=tmp_path)
+        np.testing.assert_array_equal(se_of(given), se_of(flagged))
+    with pytest.raises(cfbeam.InputError, match="impairment"):
+        evaluate(**small, impairment=cfbeam.Ageing(0.7), out=tmp_path)

@@ -64,7 +64,7 @@ def steep(distance):
     return 30 + 40 * distance.log10()
 
 
-@pytest.mark.parametrize("slot", SLOTS)
+@pytest.mark.parametrize("slot", [name for name, slot in SLOTS.items() if slot.built_in])
 def test_an_object_in_any_slot_equals_its_name_and_resumes(run, slot):
     name = BUILT_IN[slot]
     options = SMALL | {"link": "downlink"}

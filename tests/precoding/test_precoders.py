@@ -249,7 +249,7 @@ def test_many_snapshots_run_in_batches(run, tmp_path):
     ("damage", "options", "message"),
     [
         (lambda h: h[3, 0].fill_(torch.nan), {}, "snapshots contains NaN"),
-        (lambda h: h[3, :, 1].zero_(), {}, "setup 3 .*a UE has no channel at all"),
+        (lambda h: h[3, :, 1].zero_(), {}, "a UE has no channel at all in 1 of 5 setups: setup 3"),
         (lambda h: h[2, :, 1].copy_(2j * h[2, :, 0]), {}, "setup 2 .*rank-deficient"),
         (lambda h: h, {"link": "uplink"}, "zf is a precoder, so it is for the downlink"),
         (lambda h: h, {"downlink_power": "sqrt"}, "a precoder sets its own powers"),
