@@ -48,6 +48,7 @@ from cfbeam.io.site import Site, load_site
 from cfbeam.learning.checkpoint import load_model, save_model
 from cfbeam.learning.combiner import LearnedCombiner
 from cfbeam.learning.power import LearnedPower
+from cfbeam.learning.robust import LearnedRobust
 from cfbeam.learning.unfolded import LearnedDownlink, LearnedOLP, LearnedWMMSE
 from cfbeam.moments.moments import Moments
 from cfbeam.network.clusters import AllAPs, BookClusters, Clustering, GainShare, StrongestAPs, form_clusters
@@ -64,6 +65,7 @@ from cfbeam.power.uplink import FractionalPower, MaxMinPower, SumSEPower, Uplink
 from cfbeam.precoding.base import Precoder, as_precoder
 from cfbeam.precoding.baselines import BD, MRT, OLP, RZF, WMMSE, ZF
 from cfbeam.precoding.classic import ClassicWMMSE
+from cfbeam.precoding.robust import RobustWMMSE
 from cfbeam.simulation.bounds import DownlinkSE, InstantaneousSE, UplinkSE
 from cfbeam.simulation.outcome import Outcome
 from cfbeam.simulation.simulation import Simulation
@@ -119,6 +121,7 @@ __all__ = [
     "LearnedDownlink",
     "LearnedOLP",
     "LearnedPower",
+    "LearnedRobust",
     "LearnedWMMSE",
     "LeastSquaresEstimator",
     "LimitWarning",
@@ -149,6 +152,7 @@ __all__ = [
     "RayleighChannel",
     "Region",
     "RicianChannel",
+    "RobustWMMSE",
     "SampledChannel",
     "Scenario",
     "Setup",

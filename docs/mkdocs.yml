@@ -59,4 +59,5 @@ nav:
       - learned-downlink: checkpoints/learned-downlink.md
       - learned-olp: checkpoints/learned-olp.md
       - learned-wmmse: checkpoints/learned-wmmse.md
+      - learned-robust: checkpoints/learned-robust.md
   - API reference: docs/reference.md

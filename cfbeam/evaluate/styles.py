@@ -56,8 +56,10 @@ _SCHEMES = {
     "olp": _Look("OLP", "#004488", "D", "-"),
     "wmmse": _Look("WMMSE", "#997700", "p", "-"),
     "classic-wmmse": _Look("Classic WMMSE", "#882255", "v", "--"),
+    "robust-wmmse": _Look("Robust WMMSE", "#117733", "h", "-."),
     "learned-olp": _Look("Learned OLP", "#EE3377", "*", ":"),
     "learned-wmmse": _Look("Learned WMMSE", "#EE7733", "x", ":"),
+    "learned-robust": _Look("Learned robust", "#CC3311", "P", ":"),
 }
 # Users' schemes take these in turn, under their own names.
 _SPARE_LOOKS = (

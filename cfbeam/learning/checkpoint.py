@@ -14,6 +14,7 @@ from cfbeam.io.files import atomic_file, existing
 from cfbeam.learning.arguments import arguments_of, parameters_of
 from cfbeam.learning.combiner import LearnedCombiner
 from cfbeam.learning.power import LearnedPower
+from cfbeam.learning.robust import LearnedRobust
 from cfbeam.learning.unfolded import LearnedDownlink, LearnedOLP, LearnedWMMSE
 
 FORMAT = 2  # it adds modules as arguments, and unknown arguments
@@ -26,6 +27,7 @@ MODELS: dict[str, type[nn.Module]] = {
     "learned-downlink": LearnedDownlink,
     "learned-olp": LearnedOLP,
     "learned-wmmse": LearnedWMMSE,
+    "learned-robust": LearnedRobust,
 }
 
 
@@ -196,7 +198,7 @@ def load_model(source: str | Path) -> nn.Module:
 
     Args:
         source: a checkpoint's path, or the name of one that comes with cfbeam: `learned`, `learned-power`,
-            `learned-downlink`, `learned-olp` or `learned-wmmse`.
+            `learned-downlink`, `learned-olp`, `learned-wmmse` or `learned-robust`.
 
     Returns:
         The model, on the CPU and in evaluation mode. Weights that were saved in double precision keep it.

@@ -150,12 +150,16 @@ class Corrector(nn.Module):
         width: the length of each node's state.
         outputs: corrections per UE. Each AP gets two.
         passes: rounds of message passing.
+        features: how many the view has at each AP and at each UE.
     """
 
-    def __init__(self, width: int, outputs: int, passes: int = 2) -> None:
+    def __init__(
+        self, width: int, outputs: int, passes: int = 2, features: tuple[int, int] = (AP_FEATURES, UE_FEATURES)
+    ) -> None:
         super().__init__()
-        self.ap_in = nn.Linear(AP_FEATURES, width)
-        self.ue_in = nn.Linear(UE_FEATURES, width)
+        ap_features, ue_features = features
+        self.ap_in = nn.Linear(ap_features, width)
+        self.ue_in = nn.Linear(ue_features, width)
         self.at_ues = nn.ModuleList(mlp(6 * width, width, width) for _ in range(passes))
         self.at_aps = nn.ModuleList(mlp(3 * width, width, width) for _ in range(passes))
         self.ap_out = mlp(width, width, 2, start_at_zero=True)

@@ -28,7 +28,7 @@ def _moved(start: Tensor, step: Tensor | float, correction: Tensor) -> Tensor:
     return start + step * stretch + shift
 
 
-def _corrected_start(duals: Duals, correction: Correction) -> Duals:
+def corrected_start(duals: Duals, correction: Correction) -> Duals:
     """The first duals. There is no step to stretch yet, so they are only shifted."""
     log_q = _moved(duals.log_q, 0, correction.for_aps)
     log_power = duals.log_power + 2 * correction.for_ues[..., 1]
@@ -45,6 +45,15 @@ def _corrected_step(played: Round, steps: Duals, correction: Correction) -> Dual
 def _step_in_shares(old: Tensor, new: Tensor) -> Tensor:
     """The step between two logarithms of duals, without the common factor, which changes no precoder."""
     return new - old - (new.logsumexp(-1, keepdim=True) - old.logsumexp(-1, keepdim=True))
+
+
+def corrected_shares(played: Round, plain: Duals, correction: Correction) -> Duals:
+    """The next duals, from those to which the `plain` iteration would move."""
+    steps = Duals(
+        _step_in_shares(played.q.log(), plain.log_q),
+        _step_in_shares(played.dual_power.log(), plain.log_power),
+    )
+    return _corrected_step(played, steps, correction)
 
 
 def _blended_power(played: Round, priority: Tensor | None, correction: Correction) -> Tensor:
@@ -85,7 +94,7 @@ class _MaxMin(_Unfolded):
         duals, active = max_min.start(problem)
         strength = problem.strength()
         correction = self.correctors[0](first_view(strength, duals, antennas), None)
-        played = play(problem, _corrected_start(duals, correction).floored(), _SWEEPS)
+        played = play(problem, corrected_start(duals, correction).floored(), _SWEEPS)
         for corrector in self.correctors[1:]:
             correction = corrector(round_view(played, strength), correction.memory)
             slopes = max_min.slopes(played, active)
@@ -255,7 +264,7 @@ class LearnedWMMSE(_Unfolded, Precoder):
         duals = sum_rate.start(problem)
         strength = problem.strength()
         correction = self.correctors[0](first_view(strength, duals, antennas), None)
-        duals = _corrected_start(duals, correction)
+        duals = corrected_start(duals, correction)
         priority = None
         for corrector in self.correctors[1:]:
             played = play(problem, duals.floored(sum_rate.LEAST_LOG_POWER), _SWEEPS)
@@ -267,10 +276,6 @@ class LearnedWMMSE(_Unfolded, Precoder):
                 problem = ues.as_ues()
                 strength = problem.strength()
             plain, priority = sum_rate.advance(played, power, weights=1.0)
-            steps = Duals(
-                _step_in_shares(played.q.log(), plain.log_q),
-                _step_in_shares(played.dual_power.log(), plain.log_power),
-            )
-            duals = _corrected_step(played, steps, correction)
+            duals = corrected_shares(played, plain, correction)
         precoders, _ = sum_rate.feasible(problem, played.links, power, weights=1.0)
         return precoders

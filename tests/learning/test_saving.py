@@ -29,6 +29,8 @@ UNUSUAL = {
     "LearnedDownlink": (4, 2),
     "LearnedOLP": (4, 2),
     "LearnedPower": (4, 2),
+    "LearnedRobust": (4, 1),
+    "RobustWMMSE": (3,),
     "LearnedWMMSE": (4, 2),
     "MaxMinDownlink": (9, 0.1, False),
     "MaxMinPower": (3,),

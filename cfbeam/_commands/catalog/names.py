@@ -32,6 +32,7 @@ from cfbeam.power.downlink_search import MaxMinDownlink, SumSEDownlink
 from cfbeam.power.uplink import FractionalPower, MaxMinPower, SumSEPower
 from cfbeam.precoding.baselines import BD, MRT, OLP, RZF, WMMSE, ZF
 from cfbeam.precoding.classic import ClassicWMMSE
+from cfbeam.precoding.robust import RobustWMMSE
 
 
 class ImpairmentFlag(NamedTuple):
@@ -100,8 +101,10 @@ PRECODERS: dict[str, Callable[[], nn.Module]] = {
     "olp": OLP,
     "wmmse": WMMSE,
     "classic-wmmse": ClassicWMMSE,
+    "robust-wmmse": RobustWMMSE,
     "learned-olp": partial(load_model, "learned-olp"),
     "learned-wmmse": partial(load_model, "learned-wmmse"),
+    "learned-robust": partial(load_model, "learned-robust"),
 }
 SCHEMES = COMBINERS | {"small-cell": SmallCell} | PRECODERS
 UPLINK_POWERS: dict[str, Callable[[], nn.Module]] = {

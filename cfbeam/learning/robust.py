@@ -1,0 +1,120 @@
+"""The iteration for outdated channels, unfolded to very few rounds with a learned correction around each."""
+
+import torch
+from torch import Tensor, nn
+
+from cfbeam._numerics.duality import robust, sum_rate
+from cfbeam._numerics.duality.robust import RobustProblem
+from cfbeam._numerics.linalg import abs2, safe_divide, trace
+from cfbeam._numerics.precision import full_precision
+from cfbeam.errors import check_count
+from cfbeam.functional.arguments import Real
+from cfbeam.functional.precoders import Scaled
+from cfbeam.functional.streams import check_single_antennas
+from cfbeam.learning.corrector import AP_FEATURES, UE_FEATURES, Corrector, View, first_view, round_view
+from cfbeam.learning.graph import log_features
+from cfbeam.learning.unfolded import corrected_shares, corrected_start
+from cfbeam.precoding.base import Precoder
+
+_ERROR_FEATURES = 3
+
+
+def _error_features(problem: RobustProblem, strength: Tensor) -> tuple[Tensor, Tensor]:
+    """How large the errors are and how far from white, at each AP `[S, M, 3]` and at each UE `[S, K, 3]`."""
+    errors = trace(problem.error_cov)
+    principal = safe_divide(
+        abs2(problem.error_cov).sum((-2, -1)), errors
+    )  # all of a rank-one error; 1/N of a white one
+
+    def summed_over(axis: int) -> Tensor:
+        total = errors.sum(axis) + 1  # errors below the noise do not matter
+        return log_features(
+            size=total,
+            relative_size=total / (strength.sum(axis) + 1),
+            concentration=((principal.sum(axis) + 1) / total).pow(4),  # magnified to the range of the others
+            dtype=errors.dtype,
+        )
+
+    return summed_over(-1), summed_over(-2)
+
+
+def _extended(view: View, at_aps: Tensor, at_ues: Tensor) -> View:
+    return view._replace(aps=torch.cat([view.aps, at_aps], -1), ues=torch.cat([view.ues, at_ues], -1))
+
+
+class LearnedRobust(Precoder):
+    """`RobustWMMSE` unfolded to two rounds: a sum-rate precoder for outdated or badly estimated channels.
+
+    UE k's direction is about (Q + Σ_{l≠k} λ_l (ĥ_l ĥ_lᴴ + C_l))⁻¹ĥ_k. A graph network corrects the duals q and λ before
+    each solve, and the UEs' powers after it. It is trained on the rate over the true channels, which it never sees. One
+    set of weights serves any M, K, N, SNR and error, and `load_model("learned-robust")` gives a trained one.
+
+    Args:
+        width: the length of the network's state at each AP and UE.
+        solves: rounds, of one K×K solve each; with clusters, of one for each UE.
+
+    Examples:
+        >>> import torch
+        >>> import cfbeam
+        >>> old = torch.randn(10, 6, 3, 2, dtype=torch.complex64)  # [blocks, M, K, N]
+        >>> rho = 0.9
+        >>> model = cfbeam.load_model("learned-robust")
+        >>> model(rho * old, noise_power=0.1, error_cov=(1 - rho**2) * torch.eye(2)).shape
+        torch.Size([10, 6, 3, 2])
+    """
+
+    takes_streams = False
+
+    def __init__(self, width: int = 16, solves: int = 2) -> None:
+        super().__init__()
+        check_count("width", width)
+        check_count("solves", solves)
+        self.arguments = {"width": width, "solves": solves}
+        features = (AP_FEATURES + _ERROR_FEATURES, UE_FEATURES + _ERROR_FEATURES)
+        self.correctors = nn.ModuleList(
+            Corrector(width, outputs=3, passes=1, features=features) for _ in range(solves + 1)
+        )
+
+    @full_precision
+    def forward(
+        self,
+        h: Tensor,
+        ap_power: Real = 1.0,
+        noise_power: Real = 1.0,
+        *,
+        error_cov: Tensor | None = None,
+        serving: Tensor | None = None,
+        streams: int | None = None,
+    ) -> Tensor:
+        """The precoding vectors of each block, within every AP's limit.
+
+        Args:
+            h: the channels' estimates or predictions, complex `[..., M, K, N]`.
+            ap_power: the APs' limits, a number or `[..., M]`.
+            noise_power: σ², in the unit of `ap_power` times that of |h|².
+            error_cov: their errors' covariance C, `[..., M, K, N, N]`; None for known channels.
+            serving: which AP serves which UE, `[..., M, K]` bool; None for all.
+            streams: 1, if `h` and G have a last axis for the UE's only antenna. Several antennas are refused.
+
+        Returns:
+            G, `[..., M, K, N]`.
+        """
+        check_single_antennas("learned-robust", h, streams)
+        given = Scaled(h, ap_power, noise_power, error_cov, serving, streams)
+        return given.restore(self._solve(RobustProblem.of(given.problem)))
+
+    def _solve(self, problem: RobustProblem) -> Tensor:
+        strength = problem.strength()
+        errors = _error_features(problem, strength)
+        duals = robust.start(problem)
+        view = first_view(strength, duals.floored(), problem.h.shape[-1])
+        correction = self.correctors[0](_extended(view, *errors), None)
+        duals = corrected_start(duals, correction)
+        for corrector in self.correctors[1:]:
+            played = robust.play(problem, duals)
+            correction = corrector(_extended(round_view(played, strength), *errors), correction.memory)
+            power = sum_rate.on_budget(played, played.power * correction.for_ues[..., 2].exp())
+            plain, _ = sum_rate.advance(played, power, weights=1.0)
+            duals = corrected_shares(played, plain, correction)
+        G, _ = sum_rate.feasible(problem, played.links, power, weights=1.0)
+        return G

@@ -1,0 +1,52 @@
+"""A fast sum-rate precoder for outdated channels."""
+
+from torch import Tensor
+
+from cfbeam._numerics.duality import robust
+from cfbeam._numerics.precision import full_precision
+from cfbeam.errors import check_count
+from cfbeam.functional.arguments import Real
+from cfbeam.functional.precoders import Scaled
+from cfbeam.functional.streams import check_single_antennas
+from cfbeam.precoding.base import Precoder
+
+
+class RobustWMMSE(Precoder):
+    """A few rounds of WMMSE for UEs that know their gain, so that their own channel error counts as signal.
+
+    It aims at Σ_k log(1 + SINR_k), with SINR_k = P_kk / (Σ_{l≠k} P_kl + σ²) and the mean received powers
+    P_kl = |ĥ_kᴴg_l|² + g_lᴴC_k g_l. It draws no samples, and each round is one K×K solve. `LearnedRobust` unfolds it.
+
+    Args:
+        iterations: the number of rounds. It never stops early.
+
+    Examples:
+        >>> import torch
+        >>> import cfbeam
+        >>> old = torch.randn(10, 6, 3, 2, dtype=torch.complex64)  # [blocks, M, K, N]
+        >>> cfbeam.RobustWMMSE()(0.9 * old, noise_power=0.1, error_cov=0.19 * torch.eye(2)).shape
+        torch.Size([10, 6, 3, 2])
+    """
+
+    takes_streams = False
+
+    def __init__(self, iterations: int = 10) -> None:
+        super().__init__()
+        check_count("iterations", iterations)
+        self.iterations = iterations
+
+    @full_precision
+    def forward(
+        self,
+        h: Tensor,
+        ap_power: Real = 1.0,
+        noise_power: Real = 1.0,
+        *,
+        error_cov: Tensor | None = None,
+        serving: Tensor | None = None,
+        streams: int | None = None,
+    ) -> Tensor:
+        """G `[..., M, K, N]` within every AP's limit, for the arguments of `Precoder.forward`."""
+        check_single_antennas("robust-wmmse", h, streams)
+        given = Scaled(h, ap_power, noise_power, error_cov, serving, streams)
+        return given.restore(robust.precoders(robust.RobustProblem.of(given.problem), self.iterations))
