@@ -66,6 +66,7 @@ from cfbeam.precoding.base import Precoder, as_precoder
 from cfbeam.precoding.baselines import BD, MRT, OLP, RZF, WMMSE, ZF
 from cfbeam.precoding.classic import ClassicWMMSE
 from cfbeam.precoding.robust import RobustWMMSE
+from cfbeam.precoding.stochastic import StochasticWMMSE
 from cfbeam.simulation.bounds import DownlinkSE, InstantaneousSE, UplinkSE
 from cfbeam.simulation.outcome import Outcome
 from cfbeam.simulation.simulation import Simulation
@@ -160,6 +161,7 @@ __all__ = [
     "Site",
     "SmallCell",
     "Statistics",
+    "StochasticWMMSE",
     "StrongestAPs",
     "SumSEDownlink",
     "SumSEPower",

@@ -39,6 +39,7 @@ nav:
   - Real networks:
       - Impairments: docs/impairments.md
       - Where GSLI-MMSE's gain ends: docs/impairment-study.md
+      - Precoding on outdated channels: docs/robust.md
   - Using it:
       - The command: docs/command.md
       - Studies: docs/studies.md

@@ -57,6 +57,7 @@ _SCHEMES = {
     "wmmse": _Look("WMMSE", "#997700", "p", "-"),
     "classic-wmmse": _Look("Classic WMMSE", "#882255", "v", "--"),
     "robust-wmmse": _Look("Robust WMMSE", "#117733", "h", "-."),
+    "stochastic-wmmse": _Look("Stochastic WMMSE", "#332288", "s", "-"),
     "learned-olp": _Look("Learned OLP", "#EE3377", "*", ":"),
     "learned-wmmse": _Look("Learned WMMSE", "#EE7733", "x", ":"),
     "learned-robust": _Look("Learned robust", "#CC3311", "P", ":"),

@@ -18,6 +18,7 @@ from cfbeam.functional.efficiency import (
     uplink_uatf_sinr,
 )
 from cfbeam.functional.precoders import Certified, bd, mrt, olp, rzf, wmmse, zf
+from cfbeam.functional.stochastic import stochastic_wmmse
 from cfbeam.functional.streams import downlink_rate
 
 __all__ = [
@@ -38,6 +39,7 @@ __all__ = [
     "p_mmse",
     "rzf",
     "spectral_efficiency",
+    "stochastic_wmmse",
     "uplink_sinr",
     "uplink_uatf_sinr",
     "wmmse",

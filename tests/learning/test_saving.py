@@ -40,6 +40,7 @@ UNUSUAL = {
     "RicianChannel": ("random",),
     "SampledChannel": (SAMPLES, 0.5),
     "Simulation": (cfbeam.RicianChannel("random"),),
+    "StochasticWMMSE": (3, [1.0, 2.0], 8, 5),
     "StrongestAPs": (2,),
     "SumSEDownlink": (9, False),
     "SumSEPower": (3,),

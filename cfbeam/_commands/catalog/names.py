@@ -33,6 +33,7 @@ from cfbeam.power.uplink import FractionalPower, MaxMinPower, SumSEPower
 from cfbeam.precoding.baselines import BD, MRT, OLP, RZF, WMMSE, ZF
 from cfbeam.precoding.classic import ClassicWMMSE
 from cfbeam.precoding.robust import RobustWMMSE
+from cfbeam.precoding.stochastic import StochasticWMMSE
 
 
 class ImpairmentFlag(NamedTuple):
@@ -102,6 +103,7 @@ PRECODERS: dict[str, Callable[[], nn.Module]] = {
     "wmmse": WMMSE,
     "classic-wmmse": ClassicWMMSE,
     "robust-wmmse": RobustWMMSE,
+    "stochastic-wmmse": StochasticWMMSE,
     "learned-olp": partial(load_model, "learned-olp"),
     "learned-wmmse": partial(load_model, "learned-wmmse"),
     "learned-robust": partial(load_model, "learned-robust"),

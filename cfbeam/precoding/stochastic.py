@@ -1,0 +1,71 @@
+"""The precoder for channels that are known only up to an error."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from cfbeam._numerics.stochastic import ITERATIONS, SAMPLES
+from cfbeam.functional.arguments import Real
+from cfbeam.functional.stochastic import check_settings, stochastic_wmmse
+from cfbeam.precoding.base import Precoder
+
+
+class StochasticWMMSE(Precoder):
+    """Stochastic WMMSE: a G `[..., M, K, N]` at a local maximum of Σ_k α_k E log(1 + SINR_k).
+
+    The mean is over channels sampled from CN(`h`, `error_cov`), and every AP keeps Σ_k ‖g_mk‖² ≤ P_m. For exact
+    channels it is `WMMSE`. `Precoder.forward` describes the arguments of a call.
+
+    Args:
+        iterations: the rounds on sampled channels.
+        weights: α `[K]`, or None for equal weights.
+        samples: the channels that each round draws anew, an even number.
+        seed: it fixes the samples, which are the same in every call.
+
+    Examples:
+        >>> import cfbeam, torch
+        >>> h = torch.randn(4, 3, 2, dtype=torch.complex128, generator=torch.Generator().manual_seed(0))
+        >>> cfbeam.StochasticWMMSE()(h, noise_power=0.1, error_cov=0.2 * torch.eye(2)).shape
+        torch.Size([4, 3, 2])
+    """
+
+    takes_streams = False
+    weights: Tensor | None
+
+    def __init__(
+        self,
+        iterations: int = ITERATIONS,
+        weights: Tensor | Sequence[float] | None = None,
+        samples: int = SAMPLES,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        check_settings(iterations, samples, seed)
+        self.iterations = iterations
+        self.samples = samples
+        self.seed = seed
+        self.register_buffer("weights", None if weights is None else torch.as_tensor(weights, dtype=torch.float64))
+
+    def forward(
+        self,
+        h: Tensor,
+        ap_power: Real = 1.0,
+        noise_power: Real = 1.0,
+        *,
+        error_cov: Tensor | None = None,
+        serving: Tensor | None = None,
+        streams: int | None = None,
+    ) -> Tensor:
+        return stochastic_wmmse(
+            h,
+            ap_power,
+            noise_power,
+            error_cov=error_cov,
+            serving=serving,
+            streams=streams,
+            weights=self.weights,
+            iterations=self.iterations,
+            samples=self.samples,
+            seed=self.seed,
+        )
