@@ -29,6 +29,7 @@ SECTIONS: dict[str, Callable[[Bench], None]] = {
     "power": paper.power,
     "clusters": combiners.clusters,
     "olp": solvers.olp,
+    "compiled": solvers.compiled,
     "ngo": solvers.ngo,
     "growth": command.growth,
     "figures": figures.figures,

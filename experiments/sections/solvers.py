@@ -1,12 +1,22 @@
-"""The optimisers against CVXPY."""
+"""The optimisers against CVXPY, and their compiled rounds against PyTorch's."""
 
+import json
+import os
+import statistics
+import subprocess
+import sys
 from functools import partial
+from pathlib import Path
 
 import torch
+from timing import ROOT
 
 import cfbeam
 from cfbeam._numerics.duality.max_min import TOLERANCE
 from sections.bench import RAYLEIGH, Bench, installed, rng
+from sections.release import checkout_of
+
+SNAPSHOT_FILES = ("urban_32x9", "overloaded_4x16x2")
 
 
 def _report_solver(ours: float, theirs: float, worst: torch.Tensor, found: list[float]) -> None:
@@ -39,6 +49,26 @@ def olp(bench: Bench) -> None:
         *(bench.timed(partial(cfbeam.functional.olp, snapshots(aps, 18))) for aps in (64, 640))
     )
     print(f"olp at ten times the APs: {large / small:.1f}x the time")
+
+
+def _precoder_times(name: str, checkout: Path, fused: str) -> dict[str, float]:
+    command = [sys.executable, ROOT / "experiments/precoder_times.py", ROOT / f"tests/reference/{name}.npz"]
+    environment = os.environ | {"PYTHONPATH": str(checkout), "CFBEAM_FUSED": fused}
+    return json.loads(subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE).stdout)
+
+
+def compiled(bench: Bench) -> None:
+    """`olp` and `wmmse` through `functional`, on the CPU."""
+    contenders = {"compiled": (ROOT, "1"), "PyTorch's rounds": (ROOT, "0")}
+    if bench.against:
+        contenders[bench.against] = (checkout_of(bench, bench.against), "1")
+    for name in SNAPSHOT_FILES:
+        rounds = [{who: _precoder_times(name, *how) for who, how in contenders.items()} for _ in range(bench.rounds)]
+        for job in rounds[0]["compiled"]:
+            seconds = {who: statistics.median(times[who][job] for times in rounds) for who in contenders}
+            ours = seconds.pop("compiled")
+            ratios = ", ".join(f"{theirs / ours:.1f}x as fast as {who}" for who, theirs in seconds.items())
+            print(f"{name}, {job}: {1000 * ours:.3f} ms per snapshot, {ratios}")
 
 
 @torch.no_grad()
