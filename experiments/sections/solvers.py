@@ -52,7 +52,7 @@ def olp(bench: Bench) -> None:
 
 
 def _precoder_times(name: str, checkout: Path, fused: str) -> dict[str, float]:
-    command = [sys.executable, ROOT / "experiments/precoder_times.py", ROOT / f"tests/reference/{name}.npz"]
+    command = [sys.executable, f"{ROOT}/experiments/precoder_times.py", f"{ROOT}/tests/reference/{name}.npz"]
     environment = os.environ | {"PYTHONPATH": str(checkout), "CFBEAM_FUSED": fused}
     return json.loads(subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE).stdout)
 
