@@ -58,6 +58,7 @@ from cfbeam.network.placement import Region
 from cfbeam.network.propagation import CorrelatedShadowing, Geometry, LogDistance, ThreeSlope, UncorrelatedShadowing
 from cfbeam.network.scenario import Layout, Scenario
 from cfbeam.network.setup import Setup
+from cfbeam.power.consumption import PowerModel
 from cfbeam.power.downlink import DownlinkPower, DualityPower, PowerSplit
 from cfbeam.power.downlink_search import MaxMinDownlink, SumSEDownlink
 from cfbeam.power.shares import UplinkShares
@@ -144,6 +145,7 @@ __all__ = [
     "PhaseModel",
     "PhaseUnawareEstimator",
     "PilotAssignment",
+    "PowerModel",
     "PowerSplit",
     "PrecisionWarning",
     "Precoder",

@@ -40,10 +40,13 @@ class DownlinkPower(nn.Module):
     Attributes:
         fitted: whether μ is tuned to the moments, and so has to be scored on other draws.
         reads_weights: whether a fitted policy uses the weights. If not, it gets ones.
+        reads_power_model: whether it is called as `policy(moments, weights, power_model)`, with the `PowerModel` of
+            the `Simulation`.
     """
 
     fitted = False
     reads_weights = True
+    reads_power_model = False
 
     def forward(self, moments: Moments, weights: Tensor) -> Tensor:
         """μ `[..., G, K]`, where G is M for a local scheme and 1 for a centralised one.

@@ -16,15 +16,15 @@ from cfbeam.channels.vectors import Channels, check_vectors
 from cfbeam.errors import InputError, check_choice
 from cfbeam.estimators.models import Truth
 from cfbeam.estimators.statistics import Estimate
-from cfbeam.moments.decoding import DECODINGS
+from cfbeam.moments.decoding import DECODINGS, decoding_weights
 from cfbeam.moments.moments import Moments
-from cfbeam.power.downlink import PowerSplit
+from cfbeam.power.downlink import PowerSplit, within_limits
 from cfbeam.simulation.fast.frame import Frame
 from cfbeam.simulation.fast.joint_sums import JointSums
 from cfbeam.simulation.fast.local_sums import PairSums, UplinkSums
 from cfbeam.simulation.passes import weighted
 from cfbeam.simulation.plain import PlainTotals, counted_powers
-from cfbeam.simulation.scoring import downlink_coefficients, downlink_se, uplink_se, warn_if_unserved
+from cfbeam.simulation.scoring import downlink_se, uplink_se, warn_if_unserved
 
 
 class _Inputs:
@@ -152,7 +152,7 @@ class DownlinkSE(nn.Module):
         inputs = _Inputs(v, channels)
         joint = JointSums(inputs.frame, pairs=True)
         moments = inputs.moments(joint if self.centralized else PairSums(inputs.frame))
-        coefficients = downlink_coefficients(self.split, "equal", moments, moments)
+        coefficients = within_limits(moments, self.split(moments, decoding_weights(moments, "equal")))
         if self.centralized:
             return downlink_se(moments, coefficients)
         # Nothing says that the APs are independent, so the precoders are measured as a whole.

@@ -52,5 +52,5 @@ class ExactRoute(Route):
             return Score(uplink)
         if settings.uplink and scheme.cellular:  # its UEs estimate the downlink themselves
             moments = self._moments(scheme, "downlink")
-        coefficients = downlink_coefficients(settings.downlink_power, settings.decoding, moments, moments)
+        coefficients = downlink_coefficients(settings, moments, moments)
         return Score(uplink, downlink_se(moments, coefficients), moments.radiated(coefficients))

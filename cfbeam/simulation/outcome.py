@@ -24,6 +24,8 @@ class Outcome(_Fields):
         ap_power: the APs' mean downlink powers, `[..., M]` in watts.
         dtype: the precision that the blocks ran in; complex128 if those of any setup did.
         radiated: the mean power from each AP to each UE, `[..., M, K]` in watts.
+        consumed_power: what all APs consume on the downlink under the `PowerModel`, `[...]` in watts.
+        mbit_per_joule: the downlink's energy efficiency, `[...]`.
         double: for each setup of the flattened batch, whether it ran in complex128.
         gap: for `OLP`, the largest gap of each setup's blocks, `[...]`.
         load: for a precoder, the largest share of a limit that it asked for, `[...]`. Above 1, it was scaled back.
@@ -37,6 +39,8 @@ class Outcome(_Fields):
     load: Tensor | None
     route: str | None
     route_reason: str | None
+    consumed_power: Tensor | None = None  # the defaults are for pickles from before the power model
+    mbit_per_joule: Tensor | None = None
     _watch: Stopwatch | None
 
     def __new__(
@@ -52,6 +56,8 @@ class Outcome(_Fields):
         load: Tensor | None = None,
         route: str | None = None,
         route_reason: str | None = None,
+        consumed_power: Tensor | None = None,
+        mbit_per_joule: Tensor | None = None,
         _watch: Stopwatch | None = None,
     ) -> Self:
         outcome = super().__new__(cls, se, power, ap_power, dtype)
@@ -61,6 +67,8 @@ class Outcome(_Fields):
         outcome.load = load
         outcome.route = route
         outcome.route_reason = route_reason
+        outcome.consumed_power = consumed_power
+        outcome.mbit_per_joule = mbit_per_joule
         outcome._watch = _watch
         return outcome
 

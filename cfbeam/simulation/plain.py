@@ -138,7 +138,7 @@ class PlainRoute(MonteCarloRoute):
             with entry.watch.running():
                 scores.append(Score(uplink_se(scored, settings.decoding) if settings.uplink else None))
                 if settings.downlink:
-                    coefficients.append(downlink_coefficients(settings.downlink_power, settings.decoding, scored, fit))
+                    coefficients.append(downlink_coefficients(settings, scored, fit))
         if not settings.downlink:
             return scores
 

@@ -1,6 +1,6 @@
 """From moments to SE on either link. Every route and the general path end here."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -11,6 +11,7 @@ from cfbeam.moments.moments import Moments
 from cfbeam.network.gains import MOSTLY, faint_ues
 from cfbeam.network.setup import Setup
 from cfbeam.power.downlink import reads_weights, within_limits
+from cfbeam.simulation.settings import Settings
 
 FAINT = "nearly every UE is far below the noise, so the SE is near 0. Check the units, the powers and the positions"
 
@@ -52,10 +53,14 @@ def downlink_se(moments: Moments, coefficients: Tensor) -> Tensor:
     return finite(moments.spectral_efficiency(moments.downlink_sinr(coefficients)))
 
 
-def downlink_coefficients(policy: Any, decoding: str, moments: Moments, fit: Moments) -> Tensor:
-    """What `policy` makes of `fit`, within the limits on `moments`."""
-    weights = decoding_weights(fit, decoding if reads_weights(policy) else "equal")
-    coefficients = policy(fit, weights)
+def downlink_coefficients(settings: Settings, moments: Moments, fit: Moments) -> Tensor:
+    """What the downlink's policy makes of `fit`, within the limits on `moments`."""
+    policy = settings.downlink_power
+    weights = decoding_weights(fit, settings.decoding if reads_weights(policy) else "equal")
+    if getattr(policy, "reads_power_model", False):
+        coefficients = policy(fit, weights, settings.power_model)
+    else:
+        coefficients = policy(fit, weights)
     what = "a downlink power policy"
     if not isinstance(coefficients, Tensor) or coefficients.shape != weights.shape:
         found = list(coefficients.shape) if isinstance(coefficients, Tensor) else type(coefficients).__name__

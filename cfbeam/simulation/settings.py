@@ -6,6 +6,7 @@ from typing import Any
 from cfbeam.channels.base import Channel
 from cfbeam.estimators.base import Estimator
 from cfbeam.impairments.chain import Chain
+from cfbeam.power.consumption import PowerModel
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Settings:
     moments: str
     downlink_bound: str | None
     downlink_power: Any
+    power_model: PowerModel
     plain: bool
     ue_antennas: int = 1  # these two come from the setup
     streams: int = 1

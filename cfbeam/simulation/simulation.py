@@ -23,11 +23,13 @@ from cfbeam.impairments.chain import DESIGNS, Chain
 from cfbeam.moments.decoding import DECODINGS
 from cfbeam.network.setup import Setup
 from cfbeam.network.ue_arrays import per_antenna
+from cfbeam.power.consumption import PowerModel
 from cfbeam.power.downlink import PowerSplit
 from cfbeam.power.shares import as_downlink_power
 from cfbeam.power.uplink import FROM_SETUP, OptimizedPower, checked_power
 from cfbeam.precoding.base import Precoder, as_precoder
 from cfbeam.simulation.assumptions import check_instantaneous, state_assumptions, state_impairments
+from cfbeam.simulation.energy import check_power_model, with_energy
 from cfbeam.simulation.exact import ExactRoute
 from cfbeam.simulation.fast.route import FastRoute
 from cfbeam.simulation.outcome import Outcome
@@ -79,6 +81,8 @@ class Simulation(nn.Module):
             data. They act in their order.
         design: `aware` forms estimates and vectors for the impairments, and `ideal` as if there were none. Both are
             scored on the truth, and so are their weights and powers.
+        power_model: what the downlink consumes, for `Outcome.mbit_per_joule`; `PowerModel()` if None. A setup has no
+            bandwidth and no link share, so the model holds them.
 
     Examples:
         >>> import cfbeam
@@ -116,6 +120,7 @@ class Simulation(nn.Module):
         plain: bool = False,
         impairments: nn.Module | Sequence[nn.Module] = (),
         design: str = "aware",
+        power_model: PowerModel | None = None,
     ) -> None:
         super().__init__()
         self.channel = channel
@@ -133,6 +138,7 @@ class Simulation(nn.Module):
         self.plain = plain
         self.impairments = _listed(impairments)
         self.design = design
+        self.power_model = PowerModel() if power_model is None else power_model
         self.links = (links,) if isinstance(links, str) else tuple(links)
         check_count("blocks", blocks)
         check_count("chunk", 1 if chunk is None else chunk)
@@ -157,6 +163,8 @@ class Simulation(nn.Module):
         super().__setstate__(state)
         if not hasattr(self, "impairments"):  # a pickle from before they were an argument
             self.impairments = nn.ModuleList()
+        if not hasattr(self, "power_model"):
+            self.power_model = PowerModel()
 
     def forward(self, setup: Setup, combiner: nn.Module, generator: Generators = None) -> Outcome:
         """The outcome of one scheme: a `Combiner`, a `Precoder`, or any module whose `forward(csi)` returns v.
@@ -189,11 +197,13 @@ class Simulation(nn.Module):
                     route, reason, _ = selections[place]
                     if setup.ue_antennas > 1:  # the route has a power for each antenna
                         outcome = outcome._replace(power=setup.power.double())
+                    outcome = with_energy(outcome, self.power_model, setup, schemes[place])
                     outcomes[place] = outcome._replace(route=route, route_reason=reason)
         return [outcomes[place] for place in range(len(schemes))]
 
     def settings(self) -> Settings:
         """The arguments as they are now, with each module in the form that its stage calls."""
+        check_power_model(self.power_model)
         impairments = Chain.of(self.impairments, self.design)
         ideal_channel = as_channel(self.channel)
         channel = impairments.true_channel(ideal_channel)
@@ -210,6 +220,7 @@ class Simulation(nn.Module):
             moments=self.moments,
             downlink_bound=self.downlink_bound,
             downlink_power=as_downlink_power(self.downlink_power),
+            power_model=self.power_model,
             plain=self.plain,
         )
 

@@ -60,7 +60,7 @@ class FastRoute(MonteCarloRoute):
             with scheme.watch.running():
                 score = Score(uplink_se(scored, settings.decoding) if settings.uplink else None)
                 if settings.downlink:
-                    mu = downlink_coefficients(settings.downlink_power, settings.decoding, scored, fit)
+                    mu = downlink_coefficients(settings, scored, fit)
                     coefficients.append(mu)
                     score = Score(score.uplink, downlink_se(scored, mu), scored.radiated(mu))
             scores.append(score)

@@ -1,0 +1,34 @@
+"""From a scheme's downlink SE and radiated powers to what it consumes."""
+
+from torch import Tensor, nn
+
+from cfbeam._declarations import name_of
+from cfbeam._numerics.checks import require
+from cfbeam.combiners.base import is_cellular
+from cfbeam.errors import InputError
+from cfbeam.network.setup import Setup
+from cfbeam.power.consumption import PowerModel
+from cfbeam.simulation.outcome import Outcome
+
+
+def check_power_model(model: object) -> None:
+    if not isinstance(model, PowerModel):
+        raise InputError(f"power_model must be an instance of PowerModel or of a subclass, not {model!r}")
+
+
+def with_energy(outcome: Outcome, model: PowerModel, setup: Setup, scheme: nn.Module) -> Outcome:
+    """`outcome` with its consumed power and its energy efficiency, if it has a downlink."""
+    radiated = outcome.radiated
+    if radiated is None:
+        return outcome
+    se = outcome.se["downlink"]
+    serving = setup.serving if setup.soft_serving is None else setup.soft_serving
+    if is_cellular(scheme):  # it picks each UE's AP itself
+        serving = radiated > 0
+    consumed = model(radiated, se, setup.antennas, serving)
+    if not isinstance(consumed, Tensor) or consumed.shape != se.shape[:-1]:
+        found = list(consumed.shape) if isinstance(consumed, Tensor) else type(consumed).__name__
+        raise InputError(f"{name_of(model)} must return watts of shape [...] = {list(se.shape[:-1])}, not {found}")
+    require(consumed.isfinite() & (consumed >= 0), f"{name_of(model)} returned a negative power, NaN or infinity")
+    require((consumed > 0) | (se == 0).all(-1), f"{name_of(model)} returned 0 W for a network that carries data")
+    return outcome._replace(consumed_power=consumed, mbit_per_joule=model.efficiency(se, consumed))
