@@ -167,6 +167,13 @@ def _scheme_looks(all_series: Sequence[Series]) -> dict[str, _Look]:
     found = {name: _SCHEMES[name.lower()] for name in schemes if name.lower() in _SCHEMES and name not in own}
     others = [name for name in schemes if name not in found]
     labels = _shortened(others)
+    stems = [name.partition("(")[0].lower() for name in schemes]
+    for name in others:
+        stem, _, arguments = labels[name].partition("(")
+        if stem.lower() in _SCHEMES and stems.count(stem.lower()) == 1:  # a built-in with arguments keeps its look
+            look = _SCHEMES[stem.lower()]
+            found[name] = look._replace(label=f"{look.label} ({arguments}")
+    others = [name for name in others if name not in found]
     for name, spare in zip(others, itertools.cycle(_SPARE_LOOKS)):
         found[name] = spare._replace(label=labels[name])
     return found
