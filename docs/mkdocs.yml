@@ -34,6 +34,7 @@ nav:
       - Combining: docs/schemes.md
       - Precoding: docs/precoding.md
       - Precoding for multi-antenna UEs: docs/streams.md
+      - I.i.d. channels against the SNR: docs/iid.md
       - Runs with multi-antenna UEs: docs/ue_antennas.md
       - Power, pilots and clusters: docs/allocation.md
   - Real networks:

@@ -5,7 +5,7 @@ from dataclasses import fields
 import numpy as np
 import pytest
 import torch
-from helpers import rng, rows
+from helpers import ROOT, rng, rows
 from scipy.special import exp1
 from torch import nn
 
@@ -135,3 +135,11 @@ def test_a_precoder_trains_over_several_snrs(tmp_path):
     trained = train(model=Regularised(), scenario="iid", sweep="snr=0,10", out=tmp_path, **options)
     assert trained.curve[0] < 0.9 * trained.baselines["rzf"]
     assert trained.curve[40] > 0.97 * trained.baselines["rzf"]
+
+
+def test_the_usual_figure_names_its_precoders_and_ranks_them(run, unrendered):
+    run(ROOT / "experiments" / "sum_rate_vs_snr.yaml", sweep="snr=0,30", setups=40, figures="all", out="run")
+    (chart,) = [chart for chart in unrendered if chart["y_label"].startswith("Sum")]
+    at_30_db = {trace["look"]["label"]: trace["y"][1] for trace in chart["traces"]}
+    assert at_30_db["Classic WMMSE (iterations=3)"] < at_30_db["RZF"] < at_30_db["ZF (power='equal')"]
+    assert at_30_db["Learned WMMSE"] == pytest.approx(at_30_db["WMMSE"], rel=0.02)
