@@ -32,6 +32,12 @@ CASES: dict[str, tuple[str, dict[str, Any]]] = {
     CLUSTERED: ("urban-micro", {"aps": 40, "ues": 40, "antennas": 1, "ap_power": 20.0}),
     "three-slope, 64, 18, 1": ("three-slope", {"aps": 64, "ues": 18}),
     "urban-los, 64, 18, 2": ("urban-los", {"aps": 64, "ues": 18, "antennas": 2, "ap_power": 0.2}),
+    "iid, 1, 4, 4 at 0 dB": ("iid", {"snr": 0}),
+    "iid, 1, 4, 4 at 10 dB": ("iid", {"snr": 10}),
+    "iid, 1, 4, 4 at 30 dB": ("iid", {"snr": 30}),
+    "iid, 1, 8, 4 at 10 dB": ("iid", {"ues": 8, "snr": 10}),
+    "iid, 1, 8, 4 at 30 dB": ("iid", {"ues": 8, "snr": 30}),
+    "iid, 1, 16, 16 at 10 dB": ("iid", {"ues": 16, "antennas": 16, "snr": 10}),
 }
 GOALS: dict[str, tuple[Any, str, Any, Any]] = {
     "Worst UE's SE": (Tensor.amin, "learned-olp", partial(cfbeam.OLP, 0.0), cfbeam.OLP()),
@@ -110,6 +116,6 @@ if __name__ == "__main__":
     path = parser.parse_args().figure
     with torch.no_grad(), matplotlib.rc_context(STYLE):
         all_cases = snapshots()
-        for each in GOALS:
-            table(each, all_cases)
+        table("Worst UE's SE", {name: h for name, h in all_cases.items() if not name.startswith("iid")})
+        table("Sum SE", all_cases)
         figure(all_cases["`urban_32x9`"]).savefig(path, dpi=200)

@@ -1,20 +1,23 @@
-# Makes checkpoints/learned-wmmse.pt. About a third of the sizes have more UEs than antennas.
-model: learned-wmmse
+# Makes checkpoints/learned-wmmse.pt from the result of train_learned_wmmse_stage1.yaml. Run it from the project's root.
+# This stage adds small clusters at high SNR. Without the lowest power, the model gets worse far below the noise.
+model: checkpoints/learned-wmmse-stage1.pt
 objective: sum-se
-scenario: urban-los
-shared_shadowing: false
+scenario: urban-micro
+spatial_correlation: false
+pilots: 1
+clustering: [all, strongest(n=3), strongest(n=5)]
 estimator: perfect
 realizations: 1
-batch: 24
-aps: [3, 4, 6, 8, 12, 16, 32]
-ues: [4, 8, 12, 16, 24]
-antennas: [1, 2, 3]
+batch: 10
+aps: [2, 12, 16, 20]
+ues: [8, 16, 20]
+antennas: [1, 2]
 sweep:
-  ap-power: [0.02, 0.2, 2]
-  area: [250, 500, 1000]
-  shadowing-db: [3, 8]
-steps: 4000
-learning_rate: 0.004
-validation_setups: 192
-validate_every: 1000
-baselines: [rzf, wmmse(iterations=5), wmmse]
+  ap-power: [0.00005, 0.2, 10, 40]
+  area: [400, 700]
+steps: 1008
+seed: 1
+learning_rate: 0.0015
+validation_setups: 12
+validate_every: 252
+baselines: [wmmse(iterations=5)]

@@ -17,6 +17,7 @@ from stored import programs, surface
 
 import cfbeam
 from cfbeam._aliases import MOVED
+from cfbeam.learning import checkpoint
 
 RELEASES = ["26d1916", "a803ced"]
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
@@ -159,7 +160,10 @@ def test_the_pickles_cover_every_public_class(release):
 
 
 @pytest.mark.parametrize(("release", "name"), entries("numbers", "seeded"))
-def test_a_seed_gives_the_released_se(release, name):
+def test_a_seed_gives_the_released_se(release, name, monkeypatch):
+    if name == "shipped learned-wmmse":  # it has had a second stage of training since; the released file is the first
+        released = checkpoint.shipped("learned-wmmse-stage1")
+        monkeypatch.setattr(checkpoint, "shipped", lambda _: released)
     found = programs.numbers(programs.seeded_programs()[name]())
     assert found == pytest.approx(recorded(release, "numbers")["seeded"][name], abs=tolerance(name))
 

@@ -95,6 +95,37 @@ def test_a_half_done_training_of_format_2_ends_where_the_release_did(tmp_path):
     assert trained.baselines == expected["baselines"]
 
 
+def test_a_half_done_run_with_a_retrained_model_resumes_and_says_that_it_mixes(tmp_path, run):
+    out = shutil.copytree(SECOND_RELEASE / "evaluate-half-wmmse", tmp_path / "run")
+    resumed = run(out / "config.yaml", out=out, accelerator="cpu")
+    assert any("learned-wmmse changed after cfbeam 0.2" in note for note in resumed.notes)
+
+    first_stage = str(ROOT / "checkpoints" / "learned-wmmse-stage1.pt")
+    fresh = run(out / "config.yaml", schemes=[first_stage, "learned-wmmse"], out=False, accelerator="cpu")
+    old, new = (series.se for series in fresh.series)
+    assert old != pytest.approx(new, rel=1e-3)
+    assert resumed.one(scheme="learned-wmmse").se == pytest.approx(np.stack([old[0], new[1]]), rel=1e-4)
+    assert not any("changed" in note for note in fresh.notes)
+
+
+def test_only_the_released_weights_may_give_way_to_the_shipped_ones(tmp_path, run):
+    out = shutil.copytree(SECOND_RELEASE / "evaluate-half-wmmse", tmp_path / "run")
+    record = json.loads((out / "run.json").read_text())
+    record["inputs"]["learned-wmmse"] = "0" * 64
+    (out / "run.json").write_text(json.dumps(record))
+    with pytest.raises(cfbeam.InputError, match="learned-wmmse has changed"):
+        run(out / "config.yaml", out=out, accelerator="cpu")
+
+
+def test_a_half_done_training_with_a_retrained_baseline_resumes(tmp_path, capsys):
+    out = shutil.copytree(SECOND_RELEASE / "train-half-wmmse", tmp_path / "run")
+    stored = torch.load(out / "last.pt", weights_only=True)
+    trained = train(out / "config.yaml", out=out, accelerator="cpu", verbose=True)
+    assert list(trained.curve) == [0, 2, 4]
+    assert (trained.curve[2], trained.baselines) == (stored["curve"][2], stored["references"])
+    assert "learned-wmmse changed after cfbeam 0.2" in capsys.readouterr().out
+
+
 @pytest.mark.parametrize(("name", "load"), [("labels.npz", np.load), ("labels.mat", scipy.io.loadmat)])
 def test_labels_keep_their_arrays_and_values(tmp_path, name, load):
     released = dict(load(SECOND_RELEASE / name))

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from cfbeam._commands.assembly.modules import Choice, Modules
+from cfbeam._commands.catalog.retrained import is_shipped
 from cfbeam._declarations import as_written
 from cfbeam._numerics.private import has_hooks
 from cfbeam.estimators.base import LINEAR
@@ -57,6 +58,10 @@ def _is_wmmse(use: Use) -> bool:
     return isinstance(as_written(use.modules.get("schemes", use.scheme)), WMMSE)
 
 
+def _is_shipped_wmmse(use: Use) -> bool:
+    return is_shipped(as_written(use.modules.get("schemes", use.scheme)), "learned-wmmse")
+
+
 def _has_untimed_slots(use: Use) -> bool:
     policy = use.modules.get("uplink_power", use.choice.uplink_power)
     was_timed = policy is None or isinstance(policy, OptimizedPower)
@@ -71,6 +76,7 @@ CORRECTIONS = (
     Correction("the scoring of a scheme with hooks", 3, _has_hooks),
     Correction("the use of a subclass of GreedyPilots", 3, _has_own_greedy_pilots),
     Correction("wmmse with more than MN/2 UEs", 3, _is_wmmse),
+    Correction("the shipped model learned-wmmse", 3, _is_shipped_wmmse),
     Correction("what the time per setup includes", 3, _has_untimed_slots, in_training=False),
 )
 

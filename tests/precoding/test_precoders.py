@@ -260,3 +260,17 @@ def test_bad_input(run, tmp_path, damage, options, message):
     np.savez(tmp_path / "s.npz", snapshots=h.numpy(), noise_power=1.0, ap_power=1.0)
     with pytest.raises(InputError, match=message):
         run(setup_file="s.npz", schemes=["zf", "olp"], batch=5, **options)
+
+
+@torch.no_grad()
+def test_the_learned_wmmse_holds_up_with_small_clusters_at_high_snr():
+    generator = torch.Generator().manual_seed(3)
+    scenario = cfbeam.Scenario.urban_micro(aps=24, ues=24, antennas=1, ap_power=20.0)
+    setups = scenario.sample(generator, setups=16).normalized()
+    h = cfbeam.RayleighChannel()(setups, 1, generator).h[0]
+    serving = cfbeam.StrongestAPs(n=4)(setups)
+
+    def sum_rate(precoder):
+        return F.spectral_efficiency(F.downlink_sinr(precoder(h, 20.0, serving=serving), h)).sum()
+
+    assert sum_rate(cfbeam.load_model("learned-wmmse")) > 0.95 * sum_rate(cfbeam.WMMSE(iterations=30))

@@ -5,7 +5,7 @@ Unpack the release anywhere, and run this from the repository's root, with the r
     PYTHONPATH=/path/to/release:tests python tests/stored/record.py NAME
 
 That writes `release-NAME/`: the public surface, a pickle of every public class, and the SEs of seeded programs.
-With `--runs` it also writes a half-done evaluation, a half-done training and a labels file.
+With `--runs` it also writes half-done evaluations and trainings, and a labels file.
 """
 
 import argparse
@@ -19,6 +19,7 @@ import warnings
 import zipfile
 from io import BytesIO
 from pathlib import Path
+from unittest import mock
 
 import torch
 from stored import programs, surface
@@ -105,6 +106,12 @@ def record_pickles(folder):
     return expected
 
 
+def stop_evaluation_halfway(run):
+    keep_only(run, "config.yaml", "run.json", "study.json", "setups")
+    for part in run.glob("setups/part-*-1-1.npz"):
+        part.unlink()
+
+
 def record_half_evaluation(folder):
     run = folder / "evaluate-half"
     choices = {
@@ -114,12 +121,10 @@ def record_half_evaluation(folder):
     }
     evaluate(out=run, setups=2, batch=1, **choices, **TINY)
     shutil.move(run / "results.csv", folder / "evaluate-whole.csv")
-    keep_only(run, "config.yaml", "run.json", "study.json", "setups")
-    for part in run.glob("setups/part-*-1-1.npz"):
-        part.unlink()
+    stop_evaluation_halfway(run)
 
 
-def record_half_training(folder):
+def train_and_keep_half(half, **options):
     """Train to the end, and keep the folder as it was at the middle checkpoint."""
     from cfbeam.training import trainer
 
@@ -128,14 +133,25 @@ def record_half_training(folder):
     def validate_and_copy(learner):
         validate(learner)
         if learner.step == 2:
-            shutil.copytree(learner.folder, folder / "train-half")
+            shutil.copytree(learner.folder, half)
 
-    trainer.Learner._validate = validate_and_copy
-    options = {"model": "learned-downlink", "steps": 4, "validate_every": 2, "validation_setups": 2, "batch": 2}
-    with tempfile.TemporaryDirectory() as scratch:
-        trained = train(out=Path(scratch, "run"), **options, **TINY)
-    keep_only(folder / "train-half", "config.yaml", "run.json", "last.pt")
+    with tempfile.TemporaryDirectory() as scratch, mock.patch.object(trainer.Learner, "_validate", validate_and_copy):
+        trained = train(out=Path(scratch, "run"), steps=4, validate_every=2, validation_setups=2, **options, **TINY)
+    keep_only(half, "config.yaml", "run.json", "last.pt")
+    return trained
+
+
+def record_half_training(folder):
+    trained = train_and_keep_half(folder / "train-half", model="learned-downlink", batch=2)
     write_json(folder / "train-whole.json", {"curve": trained.curve, "baselines": trained.baselines})
+
+
+def record_runs_with_learned_wmmse(folder):
+    run = folder / "evaluate-half-wmmse"
+    evaluate(out=run, schemes=["rzf", "learned-wmmse"], channel="rayleigh", setups=2, batch=1, **TINY)
+    stop_evaluation_halfway(run)
+    model = "learned-olp(width=2, solves=1)"
+    train_and_keep_half(folder / "train-half-wmmse", model=model, baselines="learned-wmmse")
 
 
 def record_labels(folder):
@@ -171,6 +187,7 @@ def main():
     if arguments.runs:
         record_half_evaluation(folder)
         record_half_training(folder)
+        record_runs_with_learned_wmmse(folder)
         record_labels(folder)
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 
 import cfbeam
+from cfbeam._commands.catalog.retrained import successor
 from cfbeam._commands.machine import lock
 from cfbeam._commands.machine.hardware import Processor, describe_processor
 from cfbeam._commands.options.common import CHOICES, Options
@@ -116,7 +117,7 @@ class RunFolder:
 
         # An input that is new comes with an option that has grown, or was not recorded by an older format.
         for name, value in _stored_inputs(stored).items():
-            if self._inputs.get(name) != value:
+            if self._inputs.get(name) not in (value, successor(value)):
                 return f"{name} has changed"
         return None
 
