@@ -5,9 +5,11 @@ the right. Everything is differentiable and works under `torch.vmap` and `torch.
 cannot be checked there, and the iterative precoders cannot stop early, so give them few `iterations`.
 
 For UEs with L antennas and d streams, precoders take `streams=d`, and `downlink_rate` scores them.
+`ClosedFormMR` needs no channels: it gives the SINRs of MR from the large-scale gains `[..., M, K]`.
 """
 
 from cfbeam.functional.classic import classic_wmmse
+from cfbeam.functional.closed_form import ClosedFormMR
 from cfbeam.functional.combiners import c_mmse, gsli_mmse, l_mmse, lp_mmse, mr, p_mmse
 from cfbeam.functional.efficiency import (
     ap_power,
@@ -23,6 +25,7 @@ from cfbeam.functional.streams import downlink_rate
 
 __all__ = [
     "Certified",
+    "ClosedFormMR",
     "ap_power",
     "bd",
     "c_mmse",

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from cfbeam._numerics.linalg import safe_divide
+from cfbeam._numerics.linalg import abs2, diagonal, eye, safe_divide
 
 
 class Coupling(NamedTuple):
@@ -34,3 +34,9 @@ class Coupling(NamedTuple):
     def downlink_sinr(self, noise_power: Tensor | float) -> Tensor:
         """signal_k / (Σ_l leakage_lk + σ²) `[..., K]`, where the vectors are precoders that carry their powers."""
         return self.signal / (self.leakage.sum(-2) + noise_power)
+
+
+def coherent_powers(mean_gain: Tensor) -> tuple[Tensor, Tensor]:
+    """|E v_kᴴh_l|² from `mean_gain` `[..., K, K]`: its diagonal, and the matrix without it."""
+    power = abs2(mean_gain)
+    return diagonal(power), power * (1 - eye(power.shape[-1], power))

@@ -8,9 +8,10 @@ from cfbeam._numerics.linalg import abs2, eye, outer, safe_sqrt, trace
 from cfbeam.channels.base import Channel
 from cfbeam.channels.phases import PhaseModel
 from cfbeam.errors import InputError
-from cfbeam.moments.factored import FactoredMoments, Factors, SmallCellMoments
+from cfbeam.functional.factors import Factors, local_factors
+from cfbeam.moments.factored import FactoredMoments, SmallCellMoments
 from cfbeam.moments.moments import Moments
-from cfbeam.network.gains import estimate_factors, estimate_matrices, small_cell_aps, small_cells
+from cfbeam.network.gains import estimate_matrices, small_cell_aps, small_cells
 from cfbeam.network.setup import Setup
 
 _CORRELATED = "fzf and ppzf have no closed form under correlated fading; they need R = βI, or Monte Carlo"
@@ -63,19 +64,10 @@ def _share(setup: Setup) -> Tensor | None:
 
 
 def _uncorrelated(setup: Setup, gain: Tensor, freedom: Tensor | int, nulled: Tensor | int) -> Moments:
-    """With N − τ `freedom` dimensions left, E v_kᴴh_l = (N − τ)√(γ_k γ_l) and E‖v_k‖² = (N − τ)γ_k."""
-    received, sent = estimate_factors(setup, gain)
-    factors = Factors(
-        own=freedom * received,
-        sent=sent,
-        overlap=setup.pilot_overlap,
-        norm=freedom * received * sent,
-        seen=gain - nulled * received * sent,
-    )
+    factors = local_factors(gain, setup.pilot_overlap, setup.pilot_energy, setup.noise_power, freedom, nulled)
     share = _share(setup)
     if share is not None:
-        extra = None if setup.soft_serving is None else share * (1 - share) * factors.own.square()
-        factors = factors._replace(own=share * factors.own, norm=share * factors.norm, extra=extra)
+        factors = factors.served(share, soft=setup.soft_serving is not None)
     return FactoredMoments(setup, factors)
 
 

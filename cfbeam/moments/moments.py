@@ -9,7 +9,7 @@ from torch import Tensor
 
 from cfbeam._numerics.linalg import abs2, diagonal, eye, safe_sqrt
 from cfbeam.errors import InputError
-from cfbeam.functional.bounds import Coupling
+from cfbeam.functional.bounds import Coupling, coherent_powers
 from cfbeam.functional.efficiency import spectral_efficiency
 from cfbeam.network.distortion import antenna_gain, distortion_power
 from cfbeam.network.setup import Setup
@@ -103,8 +103,7 @@ class Moments:
 
     def coherent(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         """|Σ_g a_gk* E g_kl|² for weights `[..., G, K]`: its diagonal, and the matrix without it."""
-        power = abs2(self.mean_gain(weights))
-        return diagonal(power), power * (1 - eye(self.setup.ues, power))
+        return coherent_powers(self.mean_gain(weights))
 
     def coupling(self, weights: Tensor) -> Coupling:
         """The scalar links under weights `[..., G, K]`, for independent groups."""

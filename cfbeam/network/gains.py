@@ -7,6 +7,7 @@ from torch import Tensor
 
 from cfbeam._numerics.linalg import abs2, diagonal, eye, safe_sqrt, solve_hermitian, trace
 from cfbeam.errors import InputError
+from cfbeam.functional.factors import mmse_factors
 from cfbeam.network.setup import Setup
 
 _FAINT = 10**-1.5  # an SNR of −15 dB
@@ -14,14 +15,8 @@ MOSTLY = 0.9  # the share of UEs that must be faint for a warning
 
 
 def estimate_factors(setup: Setup, gain: Tensor) -> tuple[Tensor, Tensor]:
-    """Two factors of MMSE estimation for R = βI with the `gain` β, both `[..., M, K]`.
-
-    The first, f_mk, scales the pilot signal into the estimate. The second is r_mk = √(τ_p q_k) β_mk. For UEs on one
-    pilot, E ĥ_mkᴴh_ml = N f_mk r_ml.
-    """
-    sent = safe_sqrt(setup.pilot_energy)[..., None, :] * gain
-    received = (setup.pilot_energy[..., None, :] * gain) @ setup.pilot_overlap + setup.noise_power
-    return sent / received, sent
+    """The `mmse_factors` of a setup with R = βI, for the `gain` β."""
+    return mmse_factors(gain, setup.pilot_overlap, setup.pilot_energy, setup.noise_power)
 
 
 def estimate_matrices(setup: Setup) -> tuple[Tensor, Tensor]:
