@@ -97,3 +97,18 @@ def test_compiled_as_one_graph(batch):
 def test_mistakes_are_named(batch, call, message):
     with pytest.raises(cfbeam.InputError, match=message):
         call(batch[0][0])
+
+
+@pytest.mark.parametrize("scheme", [F.c_mmse, F.rzf, F.wmmse])
+@pytest.mark.parametrize(
+    ("error_cov", "message"),
+    [
+        (torch.eye(2).numpy(), "must be a tensor, not a ndarray"),
+        (torch.nan * torch.eye(2), "NaN or infinity"),
+        (-0.01 * torch.eye(2), "its diagonal is negative"),
+        (torch.tensor([[1.0, 0], [0.5, 1]]), "not Hermitian"),
+    ],
+)
+def test_what_is_no_error_covariance_is_refused(scheme, error_cov, message):
+    with pytest.raises(cfbeam.InputError, match=f"error_cov.*{message}"):
+        scheme(torch.ones(2, 3, 2, dtype=torch.complex64), 1.0, error_cov=error_cov)

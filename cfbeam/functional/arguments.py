@@ -7,15 +7,24 @@ import torch
 from torch import Tensor
 
 from cfbeam._numerics.checks import require
+from cfbeam._numerics.linalg import abs2, diagonal
 from cfbeam.errors import InputError
 
 Real = Tensor | float
+
+_ROUNDING = 1e-3  # of the largest entry. It is wide, since an error covariance is often a difference of large matrices
+
+
+def check_tensor(name: str, given: Any) -> None:
+    """Refuse what is no tensor, such as a NumPy array."""
+    if not isinstance(given, Tensor):
+        raise InputError(f"{name} must be a tensor, not a {type(given).__name__}")
 
 
 def check_vectors(name: str, vectors: Any, like: Tensor | None = None) -> None:
     """Refuse all but complex vectors `[..., M, K, N]`, with the shape and dtype of the channels `like` if given."""
     if not isinstance(vectors, Tensor) or vectors.dtype not in (torch.complex64, torch.complex128):
-        found = getattr(vectors, "dtype", type(vectors))
+        found = vectors.dtype if isinstance(vectors, Tensor) else f"a {type(vectors).__name__}"
         raise InputError(f"{name} must be a complex64 or complex128 tensor, not {found}")
     if vectors.ndim < 3 or vectors.numel() == 0:
         raise InputError(f"{name} must have shape [..., M, K, N], not {list(vectors.shape)}")
@@ -66,5 +75,19 @@ def mask(serving: Tensor, shape: tuple[int, ...]) -> Tensor:
 
 
 def covariances(error_cov: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """`error_cov` in complex128, expanded to `shape`, which is `[..., M, K, N, N]`."""
-    return broadcast("error_cov", error_cov, shape, "..., M, K, N, N").to(torch.complex128)
+    """`error_cov`, checked, in complex128 and expanded to `shape`, which is `[..., M, K, N, N]`."""
+    check_tensor("error_cov", error_cov)
+    expanded = broadcast("error_cov", error_cov, shape, "..., M, K, N, N")
+    _check_covariances(torch.atleast_2d(error_cov))
+    return expanded.to(torch.complex128)
+
+
+def _check_covariances(error_cov: Tensor) -> None:
+    """The conditions that cost no factorisation. Whoever factors the matrices, or their sums, finds the rest."""
+    matrices = error_cov.detach().to(torch.complex128)
+    sizes = abs2(matrices)
+    require(sizes.isfinite(), "error_cov must be finite and positive semidefinite, and it holds NaN or infinity")
+    tolerance = _ROUNDING * sizes.amax().sqrt()
+    require(diagonal(matrices).real >= -tolerance, "error_cov is not positive semidefinite: its diagonal is negative")
+    if not error_cov.requires_grad:  # a finite-difference check steps off the Hermitian matrices
+        require(abs2(matrices - matrices.mH) <= tolerance**2, "error_cov is not Hermitian; give C, not a root of it")

@@ -13,7 +13,7 @@ from cfbeam._numerics.checks import require
 from cfbeam._numerics.linalg import safe_sqrt
 from cfbeam._numerics.precision import full_precision
 from cfbeam.errors import InputError
-from cfbeam.functional.arguments import Real, broadcast, check_vectors, covariances, mask, real
+from cfbeam.functional.arguments import Real, broadcast, check_tensor, check_vectors, covariances, mask, real
 from cfbeam.functional.systems import ClusterPriors, Clusters, ServedUEs, gsli_prior, joint_vectors
 
 
@@ -255,6 +255,7 @@ class Whitened:
 
         batch_axes = max(power.ndim - 1, noise_power.ndim)
         if error_cov is not None:
+            check_tensor("error_cov", error_cov)
             batch_axes = max(batch_axes, error_cov.ndim - 4)
         if serving is not None:
             batch_axes = max(batch_axes, serving.ndim - 2)

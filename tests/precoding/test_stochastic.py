@@ -154,7 +154,7 @@ def test_one_ue_antenna_may_have_its_axis_and_several_are_refused():
         ({"samples": 0}, "samples must be a whole number"),
         ({"seed": -1}, "seed must be a whole number"),
         ({"iterations": 0}, "iterations must be a whole number"),
-        ({"error_cov": -torch.eye(2)}, "error_cov must be finite and positive semidefinite"),
+        ({"error_cov": -torch.eye(2)}, "error_cov is not positive semidefinite: its diagonal is negative"),
         ({"error_cov": torch.tensor([[1.0, 2], [2, 1]])}, "error_cov must be finite and positive semidefinite"),
         ({"error_cov": torch.nan * torch.eye(2)}, "error_cov must be finite and positive semidefinite"),
     ],
