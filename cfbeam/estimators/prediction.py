@@ -13,8 +13,16 @@ from cfbeam.estimators.statistics import Estimate, Statistics
 _LEAST_COHERENCE = 1e-6  # a smaller one would round the estimates to 0, and they still give the directions
 
 
+def _above_zero(correlation: float | Tensor) -> float | Tensor:
+    """ρ, raised to the least coherence without losing its gradient."""
+    if not isinstance(correlation, Tensor):
+        return max(correlation, _LEAST_COHERENCE)
+    return correlation + (_LEAST_COHERENCE - correlation.detach()).clamp(min=0)
+
+
 def aged_statistics(statistics: Statistics, correlation: float | Tensor) -> Statistics:
     """The statistics of the prediction μ + ρ (ĥ − μ), whose error has the covariance ρ²C + (1 − ρ²) Cov h."""
+    correlation = _above_zero(correlation)
     setup = statistics.setup
     phase = statistics.phase
     mean = statistics.mean
@@ -36,6 +44,7 @@ def aged_statistics(statistics: Statistics, correlation: float | Tensor) -> Stat
 
 def aged_estimate(csi: Estimate, correlation: float | Tensor) -> Estimate:
     """The prediction μ + ρ (ĥ − μ), with its statistics."""
+    correlation = _above_zero(correlation)
     statistics = csi.statistics
     mean = mean_channel(csi.setup, statistics.phase, statistics.dtype)
     block_error = None if csi.block_error is None else correlation**2 * csi.block_error

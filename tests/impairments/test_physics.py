@@ -281,3 +281,12 @@ def test_an_impaired_simulation_can_be_pickled():
     setup = random_setup()
     before = simulation(setup, cfbeam.LocalMMSE(), rng()).se["uplink"]
     assert torch.equal(pickle.loads(pickle.dumps(simulation))(setup, cfbeam.LocalMMSE(), rng()).se["uplink"], before)
+
+
+@pytest.mark.parametrize("precoder", [cfbeam.RZF(), cfbeam.WMMSE(10)])
+def test_a_precoder_runs_on_channels_that_have_aged_wholly(precoder):
+    def mean_se(correlation):
+        simulation = Simulation(cfbeam.RayleighChannel(), blocks=64, impairments=[Ageing(correlation)])
+        return simulation(random_setup(), precoder, rng()).se["downlink"].mean()
+
+    close(mean_se(0.0), mean_se(1e-5), 0.02)
