@@ -5,10 +5,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from cfbeam._numerics.checks import expect
 from cfbeam._numerics.linalg import safe_sqrt
 from cfbeam._numerics.random import to_phasors
 from cfbeam.channels.phases import PhaseModel
+from cfbeam.errors import AccuracyWarning
 from cfbeam.network.setup import Setup
+
+_NO_SLOPE = "the gradient of the ageing is wrong at ρ = 1, where √(1 − ρ²) has no slope; take it at 0.999 or below"
 
 
 class Drift(NamedTuple):
@@ -39,6 +43,8 @@ def remembered(h: Tensor, mean: Tensor, correlation: float | Tensor) -> Tensor:
 
 def aged(h: Tensor, fresh: Tensor, mean: Tensor, correlation: float | Tensor) -> Tensor:
     """μ + ρ (h − μ) + √(1 − ρ²) (h′ − μ), for an independent copy h′ in `fresh`."""
+    if isinstance(correlation, Tensor) and correlation.requires_grad and torch.is_grad_enabled():
+        expect(correlation < 1, _NO_SLOPE, AccuracyWarning)
     forgotten = safe_sqrt(torch.as_tensor(1 - correlation**2, dtype=torch.float64))
     return remembered(h, mean, correlation) + forgotten * (fresh - mean)
 

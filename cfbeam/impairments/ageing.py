@@ -6,6 +6,7 @@ import torch
 from torch import Generator, Tensor
 
 from cfbeam._declarations import name_of
+from cfbeam._numerics.checks import require
 from cfbeam._numerics.random import NORMAL, UNIFORM, draw_blocks
 from cfbeam.channels.base import Channel
 from cfbeam.channels.drift import Drift, aged, mean_channel
@@ -53,6 +54,9 @@ class Ageing(Impairment):
         return is_number(self.correlation, 1)
 
     def on_channel(self, channel: Channel) -> Channel:
+        if isinstance(self.correlation, Tensor):  # an optimiser may have moved it
+            is_in_range = (self.correlation >= 0) & (self.correlation <= 1)
+            require(is_in_range, "ageing, the correlation of the channel over the delay, must stay from 0 to 1")
         if channel.is_known or not channel.from_model:
             name = channel.title or name_of(channel)
             raise InputError(f"ageing draws each channel a second time, and {name} are given as they are")

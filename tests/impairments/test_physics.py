@@ -290,3 +290,13 @@ def test_a_precoder_runs_on_channels_that_have_aged_wholly(precoder):
         return simulation(random_setup(), precoder, rng()).se["downlink"].mean()
 
     close(mean_se(0.0), mean_se(1e-5), 0.02)
+
+
+def test_a_correlation_that_is_trained_says_when_it_reaches_or_leaves_its_range():
+    ageing = Ageing(torch.nn.Parameter(torch.tensor(1.0)))
+    simulation = Simulation(FIXED, blocks=8, impairments=[ageing], plain=True)
+    with pytest.warns(cfbeam.AccuracyWarning, match="gradient of the ageing"):
+        simulation(random_setup(), cfbeam.LocalMMSE())
+    ageing.correlation.data.fill_(1.1)
+    with pytest.raises(cfbeam.InputError, match="must stay from 0 to 1"):
+        simulation(random_setup(), cfbeam.LocalMMSE())
