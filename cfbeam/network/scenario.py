@@ -119,7 +119,9 @@ class Scenario:
     ap_power: float | tuple[float, ...] | None = _parameter(
         None, "downlink limit in watts: one value, or one per AP (paper: K x 0.2)"
     )
-    snr: float | None = _parameter(None, "for --scenario iid: each AP's limit over the noise in dB (default: 10)")
+    snr: float | None = _parameter(
+        None, "for --scenario iid: each AP's and UE's limit over the noise in dB (default: 10)"
+    )
     area: float = _parameter(1000.0, "side of the square in metres")
     wrap_around: bool = _parameter(True, "wrap AP-UE distances around the square")
     height: float = _parameter(11.0, "height of the APs above the UEs in metres")

@@ -34,7 +34,8 @@ def check_ue_antennas(settings: Settings, scheme: nn.Module, name: str | None = 
         raise InputError(f"the downlink bound uatf {refused}; their SE is the instantaneous log-det rate")
     if settings.channel.phase_model().varies:
         channel = settings.channel.title or name_of(settings.channel)
-        raise InputError(f"the channel '{channel}' {refused}; it would give each antenna a phase of its own")
+        cause = "its random line-of-sight phases, or their spread, would be drawn for each antenna on its own"
+        raise InputError(f"the channel '{channel}' {refused}; {cause}")
 
 
 class StreamTotals(NamedTuple):

@@ -29,7 +29,10 @@ def refuse_flags_of_other_scenarios(options: Options) -> None:
     chosen = _chosen(options) | parts
     if Scenario.named(options.scenario).geometry:
         if "snr" in chosen:
-            raise InputError(f"--snr is for --scenario iid. Under {options.scenario}, set --ap-power or --ue-power")
+            instead = f"Under {options.scenario}, set --ap-power or --ue-power"
+            if options.setup_file is not None:
+                instead = "Add that for a file of normalised channels, or else set --ap-power or --ue-power"
+            raise InputError(f"--snr is for --scenario iid. {instead}")
         return
     if {"snr", "ap_power"} <= chosen:
         raise InputError("--snr and --ap-power both set the APs' limit; give one of the two")
