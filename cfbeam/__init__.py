@@ -25,6 +25,7 @@ from cfbeam.combiners.zero_forcing import FullPilotZF, ProtectivePartialZF
 from cfbeam.errors import (
     AccuracyWarning,
     AssumptionWarning,
+    FloorWarning,
     InputError,
     LimitWarning,
     PrecisionWarning,
@@ -109,6 +110,7 @@ __all__ = [
     "FileSetups",
     "FixedAlphaMMSE",
     "FixedPhase",
+    "FloorWarning",
     "FractionalPower",
     "FullPilotZF",
     "GainShare",

@@ -25,6 +25,10 @@ class AccuracyWarning(UserWarning):
     """A result is not what its name promises: a tolerance was missed, or a calibration is too noisy."""
 
 
+class FloorWarning(UserWarning):
+    """The powers cannot give every UE the SE that was asked for."""
+
+
 class AssumptionWarning(UserWarning):
     """A result rests on something that a user's module has not declared. The message names what to declare."""
 

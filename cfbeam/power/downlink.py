@@ -63,6 +63,16 @@ def reads_weights(policy: nn.Module) -> bool:
     return bool(policy.fitted) and getattr(policy, "reads_weights", True) and not IGNORES_WEIGHTS.holds(policy)
 
 
+def floor_of(policy: nn.Module | None) -> float:
+    """The SE that a policy promises every UE in its attribute `min_se`; 0 if it has none."""
+    return float(getattr(policy, "min_se", None) or 0)
+
+
+def chooses_sleepers(policy: nn.Module | None) -> bool:
+    """Whether a policy says, in its attribute `sleep`, that it switches APs off."""
+    return getattr(policy, "sleep", False) is True
+
+
 def from_shares(moments: Moments, shares: Tensor) -> Tensor:
     """μ under which AP m spends `shares` `[..., M, K]` of its limit on UE k.
 

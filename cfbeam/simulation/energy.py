@@ -1,19 +1,34 @@
-"""From a scheme's downlink SE and radiated powers to what it consumes."""
+"""From a scheme's downlink SE and radiated powers to what it consumes, and whether its floor holds."""
 
 from torch import Tensor, nn
 
 from cfbeam._declarations import name_of
-from cfbeam._numerics.checks import require
+from cfbeam._numerics.checks import expect, require
 from cfbeam.combiners.base import is_cellular
-from cfbeam.errors import InputError
+from cfbeam.errors import FloorWarning, InputError
 from cfbeam.network.setup import Setup
 from cfbeam.power.consumption import PowerModel
 from cfbeam.simulation.outcome import Outcome
+
+FLOOR_TOLERANCE = 1e-3  # bit/s/Hz below a floor that still count as meeting it
 
 
 def check_power_model(model: object) -> None:
     if not isinstance(model, PowerModel):
         raise InputError(f"power_model must be an instance of PowerModel or of a subclass, not {model!r}")
+
+
+def warn_if_floor_is_missed(outcome: Outcome, min_se: float) -> None:
+    """Only where it was met in fitting. A floor that is out of reach is for the policy to report."""
+    if outcome.fitted_worst_se is None:
+        return
+    lowest = min_se - FLOOR_TOLERANCE
+    missed = (outcome.fitted_worst_se >= lowest) & (outcome.se["downlink"].amin(-1) < lowest)
+    message = (
+        f"the floor of {min_se:g} bit/s/Hz holds on the draws that the powers were fitted on, but a UE is below it on "
+        "fresh ones; take more blocks, or raise min_se by a margin"
+    )
+    expect(~missed, message, FloorWarning)
 
 
 def with_energy(outcome: Outcome, model: PowerModel, setup: Setup, scheme: nn.Module) -> Outcome:

@@ -12,7 +12,7 @@ from cfbeam.moments.decoding import decoding_weights
 from cfbeam.moments.moments import Moments
 from cfbeam.network.setup import Setup
 from cfbeam.simulation.route import Entry, Route
-from cfbeam.simulation.scoring import Score, downlink_coefficients, downlink_se, uplink_se
+from cfbeam.simulation.scoring import Score, allocate, downlink_se, uplink_se
 from cfbeam.simulation.settings import Settings
 
 
@@ -52,5 +52,5 @@ class ExactRoute(Route):
             return Score(uplink)
         if settings.uplink and scheme.cellular:  # its UEs estimate the downlink themselves
             moments = self._moments(scheme, "downlink")
-        coefficients = downlink_coefficients(settings, moments, moments)
-        return Score(uplink, downlink_se(moments, coefficients), moments.radiated(coefficients))
+        allocation = allocate(settings, moments, moments)
+        return allocation.score(uplink, downlink_se(moments, allocation.coefficients), moments)

@@ -26,6 +26,8 @@ class Outcome(_Fields):
         radiated: the mean power from each AP to each UE, `[..., M, K]` in watts.
         consumed_power: what all APs consume on the downlink under the `PowerModel`, `[...]` in watts.
         mbit_per_joule: the downlink's energy efficiency, `[...]`.
+        fitted_worst_se: under a policy with a floor `min_se`, the worst UE's SE on the moments that the powers were
+            fitted on, `[...]`. Below the floor, it is the floor that can be met.
         double: for each setup of the flattened batch, whether it ran in complex128.
         gap: for `OLP`, the largest gap of each setup's blocks, `[...]`.
         load: for a precoder, the largest share of a limit that it asked for, `[...]`. Above 1, it was scaled back.
@@ -41,6 +43,7 @@ class Outcome(_Fields):
     route_reason: str | None
     consumed_power: Tensor | None = None  # the defaults are for pickles from before the power model
     mbit_per_joule: Tensor | None = None
+    fitted_worst_se: Tensor | None = None
     _watch: Stopwatch | None
 
     def __new__(
@@ -58,6 +61,7 @@ class Outcome(_Fields):
         route_reason: str | None = None,
         consumed_power: Tensor | None = None,
         mbit_per_joule: Tensor | None = None,
+        fitted_worst_se: Tensor | None = None,
         _watch: Stopwatch | None = None,
     ) -> Self:
         outcome = super().__new__(cls, se, power, ap_power, dtype)
@@ -69,6 +73,7 @@ class Outcome(_Fields):
         outcome.route_reason = route_reason
         outcome.consumed_power = consumed_power
         outcome.mbit_per_joule = mbit_per_joule
+        outcome.fitted_worst_se = fitted_worst_se
         outcome._watch = _watch
         return outcome
 

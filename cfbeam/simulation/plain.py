@@ -46,7 +46,7 @@ from cfbeam.simulation.fast.route import FastRoute
 from cfbeam.simulation.monte_carlo import MonteCarloRoute, Rows
 from cfbeam.simulation.passes import Prepared, is_local, means_over, weighted
 from cfbeam.simulation.route import Entry
-from cfbeam.simulation.scoring import Score, downlink_coefficients, uplink_se
+from cfbeam.simulation.scoring import Score, allocate, uplink_se
 from cfbeam.simulation.streams import precoder_totals
 
 
@@ -133,21 +133,21 @@ class PlainRoute(MonteCarloRoute):
             fitted = self._fitting().moments(entries, "downlink power")
 
         scores = []
-        coefficients = []
+        allocations = []
         for entry, scored, fit in zip(entries, moments, fitted, strict=True):
             with entry.watch.running():
                 scores.append(Score(uplink_se(scored, settings.decoding) if settings.uplink else None))
                 if settings.downlink:
-                    coefficients.append(downlink_coefficients(settings, scored, fit))
+                    allocations.append(allocate(settings, scored, fit))
         if not settings.downlink:
             return scores
 
         # The precoders μ_mk v_mk are known only now, so the same blocks are drawn once more.
-        links = self._links(entries, coefficients, "score")
+        links = self._links(entries, [allocation.coefficients for allocation in allocations], "score")
         bound = settings.downlink_bound or "uatf"
         return [
-            Score(score.uplink, means.downlink_se(bound, self.setup), scored.radiated(mu))
-            for score, means, scored, mu in zip(scores, links, moments, coefficients, strict=True)
+            allocation.score(score.uplink, means.downlink_se(bound, self.setup), scored)
+            for score, means, scored, allocation in zip(scores, links, moments, allocations, strict=True)
         ]
 
     def score_precoders(self, entries: Sequence[Entry]) -> list[Score]:

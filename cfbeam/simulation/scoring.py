@@ -10,7 +10,7 @@ from cfbeam.moments.decoding import decoding_weights, uplink_sinr
 from cfbeam.moments.moments import Moments
 from cfbeam.network.gains import MOSTLY, faint_ues
 from cfbeam.network.setup import Setup
-from cfbeam.power.downlink import reads_weights, within_limits
+from cfbeam.power.downlink import floor_of, reads_weights, within_limits
 from cfbeam.simulation.settings import Settings
 
 FAINT = "nearly every UE is far below the noise, so the SE is near 0. Check the units, the powers and the positions"
@@ -24,6 +24,7 @@ class Score(NamedTuple):
     radiated: Tensor | None = None
     gap: Tensor | None = None
     load: Tensor | None = None
+    fitted_worst_se: Tensor | None = None
 
 
 def warn_if_unserved(setup: Setup) -> None:
@@ -53,7 +54,17 @@ def downlink_se(moments: Moments, coefficients: Tensor) -> Tensor:
     return finite(moments.spectral_efficiency(moments.downlink_sinr(coefficients)))
 
 
-def downlink_coefficients(settings: Settings, moments: Moments, fit: Moments) -> Tensor:
+class Allocation(NamedTuple):
+    """What a downlink policy found."""
+
+    coefficients: Tensor  # μ  [..., G, K]
+    fitted_worst_se: Tensor | None  # on the moments that the policy saw, if it has a floor  [...]
+
+    def score(self, uplink: Tensor | None, downlink: Tensor, moments: Moments) -> Score:
+        return Score(uplink, downlink, moments.radiated(self.coefficients), fitted_worst_se=self.fitted_worst_se)
+
+
+def allocate(settings: Settings, moments: Moments, fit: Moments) -> Allocation:
     """What the downlink's policy makes of `fit`, within the limits on `moments`."""
     policy = settings.downlink_power
     weights = decoding_weights(fit, settings.decoding if reads_weights(policy) else "equal")
@@ -66,4 +77,6 @@ def downlink_coefficients(settings: Settings, moments: Moments, fit: Moments) ->
         found = list(coefficients.shape) if isinstance(coefficients, Tensor) else type(coefficients).__name__
         raise InputError(f"{what} must return coefficients of shape [..., G, K] = {list(weights.shape)}, not {found}")
     require(coefficients.isfinite() | ~fit.residual.isfinite().all(), f"{what} returned NaN or infinity")
-    return within_limits(moments, coefficients.to(weights.dtype))
+    coefficients = coefficients.to(weights.dtype)
+    worst_se = downlink_se(fit, within_limits(fit, coefficients)).amin(-1).detach() if floor_of(policy) else None
+    return Allocation(within_limits(moments, coefficients), worst_se)

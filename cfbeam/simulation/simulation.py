@@ -24,12 +24,12 @@ from cfbeam.moments.decoding import DECODINGS
 from cfbeam.network.setup import Setup
 from cfbeam.network.ue_arrays import per_antenna
 from cfbeam.power.consumption import PowerModel
-from cfbeam.power.downlink import PowerSplit
+from cfbeam.power.downlink import PowerSplit, floor_of
 from cfbeam.power.shares import as_downlink_power
 from cfbeam.power.uplink import FROM_SETUP, OptimizedPower, checked_power
 from cfbeam.precoding.base import Precoder, as_precoder
 from cfbeam.simulation.assumptions import check_instantaneous, state_assumptions, state_impairments
-from cfbeam.simulation.energy import check_power_model, with_energy
+from cfbeam.simulation.energy import check_power_model, warn_if_floor_is_missed, with_energy
 from cfbeam.simulation.exact import ExactRoute
 from cfbeam.simulation.fast.route import FastRoute
 from cfbeam.simulation.outcome import Outcome
@@ -197,6 +197,7 @@ class Simulation(nn.Module):
                     route, reason, _ = selections[place]
                     if setup.ue_antennas > 1:  # the route has a power for each antenna
                         outcome = outcome._replace(power=setup.power.double())
+                    warn_if_floor_is_missed(outcome, floor_of(run.settings.downlink_power))
                     outcome = with_energy(outcome, self.power_model, setup, schemes[place])
                     outcomes[place] = outcome._replace(route=route, route_reason=reason)
         return [outcomes[place] for place in range(len(schemes))]
@@ -333,6 +334,7 @@ def _scored(route: Route, entries: Sequence[Entry]) -> list[Outcome]:
             double=tuple(double),
             gap=score.gap,
             load=score.load,
+            fitted_worst_se=score.fitted_worst_se,
             _watch=entry.watch,
         )
         outcomes.append(outcome)

@@ -23,7 +23,7 @@ from cfbeam.simulation.fast.local_sums import FormPairSums, MixtureSums, PairSum
 from cfbeam.simulation.monte_carlo import MonteCarloRoute
 from cfbeam.simulation.passes import Prepared, is_local, means_over, weighted
 from cfbeam.simulation.route import Entry
-from cfbeam.simulation.scoring import Score, downlink_coefficients, downlink_se, uplink_se
+from cfbeam.simulation.scoring import Score, allocate, downlink_se, uplink_se
 from cfbeam.simulation.streams import precoder_totals
 
 _FormSums = ErrorSums | FormPairSums | MixtureSums | PriorSums
@@ -60,9 +60,9 @@ class FastRoute(MonteCarloRoute):
             with scheme.watch.running():
                 score = Score(uplink_se(scored, settings.decoding) if settings.uplink else None)
                 if settings.downlink:
-                    mu = downlink_coefficients(settings, scored, fit)
-                    coefficients.append(mu)
-                    score = Score(score.uplink, downlink_se(scored, mu), scored.radiated(mu))
+                    allocation = allocate(settings, scored, fit)
+                    coefficients.append(allocation.coefficients)
+                    score = allocation.score(score.uplink, downlink_se(scored, allocation.coefficients), scored)
             scores.append(score)
         if settings.downlink and settings.downlink_bound == "instantaneous":
             rates = self._instantaneous_downlink(schemes, coefficients)
