@@ -5,9 +5,11 @@ import json
 from dataclasses import fields
 from typing import Any
 
+from cfbeam._commands.assembly.consumption import named_constants
 from cfbeam._commands.assembly.impairments import is_off
 from cfbeam._commands.assembly.modules import Choice, Modules
 from cfbeam._commands.assembly.networks import Networks
+from cfbeam._commands.catalog.slots import flag
 from cfbeam._commands.options.common import CHOICES, CONDITIONS, SIZES, SWEPT
 from cfbeam.combiners.base import as_combiner
 from cfbeam.errors import InputError, unknown
@@ -20,8 +22,10 @@ from cfbeam.precoding.base import Precoder
 REFERENCE = "l-mmse"
 
 
-def point_of(scenario: Scenario, numbers: dict[str, Any], options: EvaluationOptions) -> Point:
-    """`numbers` are those that are set or swept at this point."""
+def point_of(
+    scenario: Scenario, numbers: dict[str, Any], options: EvaluationOptions, stored: dict[str, float]
+) -> Point:
+    """`numbers` are those that are set or swept at this point, and `stored` the constants of an input file."""
 
     def plain(value: Any) -> Any:
         return value[0] if isinstance(value, tuple) and len(value) == 1 else value
@@ -30,7 +34,7 @@ def point_of(scenario: Scenario, numbers: dict[str, Any], options: EvaluationOpt
     names = [field.name for field in fields(Scenario) if field.metadata or field.name in SIZES]
     values = {name: plain(getattr(scenario, name)) for name in names}
     changed = {name: value for name, value in values.items() if value != getattr(base, name)}
-    conditions = {name: value for name, value in numbers.items() if name in CONDITIONS}
+    conditions = stored | {name: value for name, value in numbers.items() if name in CONDITIONS}
     changed |= {name: value for name, value in conditions.items() if not is_off(name, value)}
     values |= conditions
     if options.one_at_a_time:  # two sweeps may both start at the default
@@ -54,6 +58,8 @@ def refuse_idle_options(options: EvaluationOptions, modules: Modules) -> None:
         raise InputError(f"{precoders[0]} is a precoder, so it is for the downlink, and --link is uplink")
     if options.clustering and "clusters" in options.physics:
         raise InputError("give --clusters or --clustering, not both")
+    if (constants := named_constants(options)) and "downlink" not in options.link:
+        raise InputError(f"{flag(constants[0])} is for the downlink's energy efficiency, and --link is uplink")
     none = f"and there is none among {' '.join(schemes)}"
     needs = [  # the setting, the value that is always harmless, whether the others have an effect, and why not
         ("decoding", "lsfd", any(local), f"local schemes, {none}"),

@@ -7,6 +7,7 @@ from dataclasses import replace
 from torch import nn
 
 from cfbeam._commands.assembly.blanks import naming_blank_ues, refuse_blank_ues
+from cfbeam._commands.assembly.consumption import named_constants
 from cfbeam._commands.assembly.footprint import describe_size
 from cfbeam._commands.assembly.modules import Modules
 from cfbeam._commands.assembly.networks import Networks, combinations
@@ -106,6 +107,12 @@ class Plan:
             own_schemes=[name for slot, name in options.objects if slot == "schemes"],
         )
 
+    @property
+    def is_about_energy(self) -> bool:
+        """Whether the run names a constant of the power model, or a policy that reads the model."""
+        policies = [self.modules.get("downlink_power", name) for name in self.options.downlink_power]
+        return bool(named_constants(self.options)) or any(getattr(x, "reads_power_model", False) for x in policies)
+
     def _title(self, channel: str) -> str:
         """A name that the caller chose for an object comes before the title of its class."""
         given = self.options.objects.get(("channel", channel))
@@ -116,7 +123,10 @@ class Plan:
     def points_of(self, options: EvaluationOptions) -> list[Point]:
         """The points that these options give on this run's files."""
         scenarios = self.networks.points_of(options)
-        return [curves.point_of(*point, options) for point in zip(scenarios, combinations(options), strict=True)]
+        stored = self.networks.stored_constants
+        return [
+            curves.point_of(*point, options, stored) for point in zip(scenarios, combinations(options), strict=True)
+        ]
 
     def grown(self, before: EvaluationOptions) -> set[str]:
         """The options in which this run only adds to the one made with `before`."""

@@ -7,6 +7,7 @@ from pathlib import Path
 from cfbeam.errors import InputError
 from cfbeam.io.mapping import CHANNEL_QUANTITIES, Source, parse
 from cfbeam.io.variables import Variables
+from cfbeam.power.consumption import AP_CONSTANTS
 
 FORMAT = 2
 MARKER = "cfbeam_labels_format"
@@ -21,8 +22,6 @@ SETTING_NUMBERS = {
     "bound": ("uatf", "instantaneous"),
     "downlink_bound": ("uatf", "instantaneous"),
 }
-# Powers hold no signs, so the optimisers must do without.
-UNSIGNED = {"max-min": "max-min(signed=False)", "sum-se": "sum-se(signed=False)"}
 
 _SCALARS = parse(["noise_power=noise_power:w", "tau_p=tau_p", "tau_c=tau_c", "prelog=prelog"])
 _GAINS = parse(["gain=gain:ap,ue:linear"])
@@ -50,6 +49,7 @@ class Origin:
         antennas: N.
         parameters: the scenario's parameters that turn SE into throughput.
         settings: those of `SETTING_NUMBERS` that the file records.
+        constants: those of the power model that it records.
     """
 
     format: int
@@ -57,6 +57,7 @@ class Origin:
     antennas: int
     parameters: dict[str, float]
     settings: dict[str, str]
+    constants: dict[str, float]
 
 
 def origin_of(variables: Variables, mapping: Sequence[str]) -> Origin | None:
@@ -66,11 +67,12 @@ def origin_of(variables: Variables, mapping: Sequence[str]) -> Origin | None:
     version = _format(variables)
     antennas = int(_number(variables, "antennas"))
     if version == 1:
-        return Origin(version, "three-slope", antennas, {}, {})
+        return Origin(version, "three-slope", antennas, {}, {}, {})
     scenario = _named(variables, "scenario", SCENARIO_NUMBERS)
     parameters = {name: _number(variables, name) for name in ("bandwidth", "link_share")}
     settings = {name: _named(variables, name, known) for name, known in SETTING_NUMBERS.items() if name in variables}
-    return Origin(version, scenario, antennas, parameters, settings)
+    constants = {name: _number(variables, name) for name in AP_CONSTANTS if name in variables}
+    return Origin(version, scenario, antennas, parameters, settings, constants)
 
 
 def _named(variables: Variables, name: str, known: Sequence[str]) -> str:

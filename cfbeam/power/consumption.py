@@ -1,5 +1,6 @@
 """What a network consumes on the downlink, and the bits that it delivers for each joule."""
 
+import inspect
 import math
 from numbers import Real
 from typing import Any
@@ -128,6 +129,9 @@ class PowerModel(nn.Module):
             check_constant(name, value)
             if isinstance(value, Tensor) and value.numel() not in (1, aps):
                 raise InputError(f"{name} has {value.numel()} values, but there are {aps} APs")
+
+
+DEFAULT_CONSTANTS = {name: inspect.signature(PowerModel).parameters[name].default for name in AP_CONSTANTS}
 
 
 def check_constant(name: str, value: Any) -> None:

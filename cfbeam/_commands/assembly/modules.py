@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import nn
 
+from cfbeam._commands.assembly.consumption import check_constants
 from cfbeam._commands.assembly.impairments import Conditions, built_in, hardest_conditions
 from cfbeam._commands.catalog import slots
 from cfbeam._commands.catalog.contents import content_hash
@@ -18,6 +19,7 @@ from cfbeam.combiners.base import NO_VECTORS
 from cfbeam.errors import InputError
 from cfbeam.impairments.chain import Chain
 from cfbeam.network.scenario import Scenario
+from cfbeam.power.consumption import PowerModel
 from cfbeam.power.downlink import reads_weights
 from cfbeam.power.uplink import OptimizedPower
 from cfbeam.precoding.base import Precoder
@@ -60,6 +62,7 @@ class Modules:
 
     def __init__(self, options: Options, given: Mapping[tuple[str, str], nn.Module] | None = None) -> None:
         self.options = options
+        check_constants(options)
         self.hardest = hardest_conditions(options)
         self.written = dict(given or {})
         for (slot, name), module in options.objects.items():
@@ -171,6 +174,7 @@ class Modules:
         blocks: int,
         chunk: int | None = None,
         conditions: Conditions | None = None,
+        power_model: PowerModel | None = None,
     ) -> Simulation:
         return Simulation(
             channel,
@@ -189,6 +193,7 @@ class Modules:
             plain=bool(self.options.plain),
             impairments=self.impairments(conditions),
             design=choice.design or "aware",
+            power_model=power_model,
         )
 
     def rules(self, choice: Choice) -> tuple[Any, Any]:

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from cfbeam._commands.assembly.consumption import power_model
 from cfbeam._commands.assembly.impairments import Conditions
 from cfbeam._commands.assembly.modules import Modules
 from cfbeam._commands.assembly.notes import (
@@ -35,6 +36,7 @@ from cfbeam.network.plain import checked_pilots, checked_serving
 from cfbeam.network.scenario import Layout, Scenario
 from cfbeam.network.setup import Setup
 from cfbeam.network.validation import check_antenna_pilots
+from cfbeam.power.consumption import PowerModel
 
 _POSITIONS = {"ap_positions": "aps", "ue_positions": "ues"}
 # The parameters that still act on a file's setups, each with the quantity that overrules it if the file has that.
@@ -254,6 +256,17 @@ class Networks:
     def blocks_are_alike(self) -> bool:
         """Whether one block says all about a setup."""
         return self.channels_are_known and not self.modules.chain.members
+
+    @property
+    def stored_constants(self) -> dict[str, float]:
+        """The power model's constants in a file of labels. Flags override them."""
+        return self.file.origin.constants if self.file and self.file.origin else {}
+
+    def power_model(self, point: int) -> PowerModel:
+        scenario = self.points[point]
+        return power_model(
+            self.stored_constants | dict(self.conditions[point]), scenario.bandwidth, scenario.link_share
+        )
 
     def region(self, point: Scenario) -> Region | None:
         """Where a missing side is drawn, if that is not the scenario's square."""

@@ -4,10 +4,11 @@ import numpy as np
 import torch
 
 from cfbeam._commands.catalog.slots import flag
+from cfbeam._commands.catalog.unsigned import is_unsigned
 from cfbeam._commands.options.common import SIZES, Options
 from cfbeam.errors import InputError
 from cfbeam.io.formats.tree import Values
-from cfbeam.io.labelled import UNSIGNED, Origin
+from cfbeam.io.labelled import Origin
 from cfbeam.io.levels import link_gains
 from cfbeam.io.setups import SetupFile
 from cfbeam.io.site import Site
@@ -119,7 +120,7 @@ def _labels_notes(origin: Origin, options: Options) -> list[str]:
             f"labels of format 1 hold gains and name no scenario or pre-log factor. They run under {options.scenario} "
             "with R = βI, so labels of correlated or Rician channels get another SE than the stored one"
         )
-    if set(options.downlink_power) & set(UNSIGNED.values()):
+    if any(map(is_unsigned, options.downlink_power)):
         notes.append("the labels' downlink powers have no signs; for signed ones, write as in 'max-min(signed=True)'")
     return notes
 

@@ -17,7 +17,7 @@ from cfbeam._numerics.memory import is_out_of_memory
 from cfbeam.errors import InputError, unknown
 
 Kind = TypeVar("Kind", bound=Options)
-_GROUPS = ("network", "processing", "run", "your data", "physics", "impairments")
+_GROUPS = ("network", "processing", "run", "your data", "physics", "impairments", "energy")
 _PLACEHOLDERS: dict[Any, str] = {path: "PATH", real: "NUMBER", decibels: "DB", watts: "POWER", switch: "[true|false]"}
 _HOW_TO_RESUME = "What was saved is kept; repeat the command with the run's folder as --out to carry on."
 
@@ -59,6 +59,7 @@ def _parser(kind: type[Options], program: str, description: str) -> _Parser:
     groups = {name: parser.add_argument_group(name) for name in _GROUPS}
     groups["physics"].description = "Each overrides one of the scenario's parameters."
     groups["impairments"].description = "All are off by default, and they combine."
+    groups["energy"].description = "The constants of the power model, for the downlink's Mbit/J."
     for name, option in kind.declared().items():
         groups[option.group].add_argument(
             _flag(name),

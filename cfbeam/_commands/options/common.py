@@ -10,6 +10,7 @@ import yaml
 from cfbeam._commands.catalog.names import IMPAIRMENTS, PATH_LOSSES, SHADOWINGS
 from cfbeam._commands.catalog.slots import SLOTS
 from cfbeam._commands.catalog.specs import rejoined
+from cfbeam._commands.catalog.unsigned import is_unsigned, unsigned
 from cfbeam._commands.options.objects import (
     SCENARIO_PARTS,
     OwnScenario,
@@ -34,10 +35,11 @@ from cfbeam._commands.options.values import (
 )
 from cfbeam.errors import InputError, check_choice
 from cfbeam.impairments.chain import DESIGNS
-from cfbeam.io.labelled import UNSIGNED, read_origin
+from cfbeam.io.labelled import read_origin
 from cfbeam.io.settings import read_settings
 from cfbeam.moments.decoding import DECODINGS
 from cfbeam.network.scenario import SCENARIOS, Scenario
+from cfbeam.power.consumption import DEFAULT_CONSTANTS
 from cfbeam.simulation.simulation import BOUNDS, MOMENTS
 
 FORMAT = 1
@@ -99,10 +101,20 @@ def _parameter(name: str, default: Any, meaning: str) -> Option:
 
 
 _PHYSICS = {f.name: _parameter(f.name, f.default, f.metadata["help"]) for f in fields(Scenario) if f.metadata}
+_CONSTANTS = {  # of the power model
+    "amplifier_efficiency": (real, "the share of an amplifier's power that is radiated"),
+    "antenna_power": (watts, "watts for each antenna of an awake AP"),
+    "fronthaul_power": (watts, "watts for an awake AP's fronthaul, whatever it carries"),
+    "traffic_power": (real, "watts for each Gbit/s that an AP carries"),
+    "sleep_power": (watts, "watts for an AP that radiates nothing"),
+}
 # The numbers that tell points apart and are no part of a scenario.
 CONDITIONS = {
     name: Option(None, whole() if flag.kind is int else real, "impairments", flag.meaning)
     for name, flag in IMPAIRMENTS.items()
+} | {
+    name: Option(None, read, "energy", f"{meaning} (default: {DEFAULT_CONSTANTS[name]:g})")
+    for name, (read, meaning) in _CONSTANTS.items()
 }
 _NUMBERS = _PHYSICS | CONDITIONS
 SWEPT = {name: whole() for name in SIZES} | {name: x.read for name, x in _NUMBERS.items() if x.read is not switch}
@@ -134,7 +146,10 @@ class Options:
     antennas: tuple[int, ...] = option((), whole(), "network", "N, antennas per AP (paper: 4)")
     pilots: tuple[int, ...] = option((), whole(), "network", "tau_p, orthogonal pilots (paper: 1)")
     sweep: Any = option(
-        (), as_typed, "network", "NAME=V1,V2,... for any number under physics or impairments; repeat it for a grid"
+        (),
+        as_typed,
+        "network",
+        "NAME=V1,V2,... for any number under physics, impairments or energy; repeat it for a grid",
     )
     one_at_a_time: bool | None = option(
         None, switch, "network", "run each sweep on its own, with the other swept numbers at their defaults"
@@ -356,8 +371,8 @@ def _as_labelled(values: dict[str, Any], declared: Mapping[str, Option]) -> dict
         elif value not in ("lsfd", "uatf"):  # left open, since a flag would be refused beside schemes that it misfits
             changes[name] = ()
     policies = values.get("downlink_power", ())
-    if policies and not set(policies) & set(UNSIGNED.values()):  # whoever names an unsigned form tells the two apart
-        changes["downlink_power"] = tuple(UNSIGNED.get(name, name) for name in policies)
+    if policies and not any(map(is_unsigned, policies)):  # whoever names an unsigned form tells the two apart
+        changes["downlink_power"] = tuple(map(unsigned, policies))
     return changes
 
 
