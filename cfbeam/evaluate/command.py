@@ -14,6 +14,7 @@ from cfbeam._commands.options.command import run_command
 from cfbeam._numerics.precision import full_precision
 from cfbeam.errors import InputError
 from cfbeam.evaluate import format_1
+from cfbeam.evaluate.consumption import restore_consumption
 from cfbeam.evaluate.options import EvaluationOptions
 from cfbeam.evaluate.plan import Plan
 from cfbeam.evaluate.results import Results, collect, folder_of
@@ -132,6 +133,7 @@ def load_results(folder: str | Path) -> Results:
         study, store = format_1.read_finished(folder, record["config"])
     else:
         store = Store(folder, study := Study.load(folder))
+        restore_consumption(study, store, record["config"]["scenario"])
     if not store.done.all():
         raise InputError(
             f"{folder} holds {store.done.mean():.0%} of a run; repeat its command with this folder as --out"

@@ -14,6 +14,7 @@ from cfbeam._commands.machine.lightning import on_every_rank, quiet_trainer
 from cfbeam._commands.machine.roll_call import describe_run
 from cfbeam.evaluate import format_1
 from cfbeam.evaluate.board import Board
+from cfbeam.evaluate.consumption import restore_consumption
 from cfbeam.evaluate.job_queue import JobQueue
 from cfbeam.evaluate.jobs import Job, list_jobs
 from cfbeam.evaluate.outdated import outdated_results
@@ -62,6 +63,7 @@ class StudyEvaluation(Evaluation):
         store = Store(folder.path, plan.study)
         if folder.format_1:
             plan.study.notes += format_1.migrate(plan, store, folder.format_1)
+        restore_consumption(plan.study, store, plan.options.scenario)
         plan.study.notes += outdated_results(plan, store)
         plan.study.notes += folder.record_processors([] if store.done.all() else self.processors)
         plan.study.save(folder.path)

@@ -41,6 +41,7 @@ class Quantity:
         format: turns its value into a cell of those tables.
         axis: the label of its axis in a plot; `{link}` stands for the link.
         optional: whether a table for people, or a plot, leaves it out when it is unknown for all its series.
+        is_telling: for an optional one, whether a series' value is worth showing; if None, any that is known.
         relative: whether it compares with the reference, whose own cell in those tables then stays empty.
         before_settings: whether `summary.csv` has it ahead of the columns for the run's settings. That holds for the
             columns of cfbeam 0.1 only, so that each released column keeps its position.
@@ -53,6 +54,7 @@ class Quantity:
     format: Callable[[Any], str] = str
     axis: str = ""
     optional: bool = False
+    is_telling: Callable[[Series], bool] | None = None
     relative: bool = False
     before_settings: bool = False
 
@@ -112,7 +114,24 @@ def _in_milliseconds(seconds: float) -> str:
     return f"{1000 * seconds:.0f}"
 
 
+def _consumed_watts(series: Series) -> float:
+    return math.nan if series.consumed_power is None else float(series.consumed_power.mean())
+
+
+def _has_sleepers(series: Series) -> bool:
+    return series.ap_power is not None and bool((series.ap_power == 0).any())
+
+
 _TABLES = Shown.SUMMARY | Shown.LATEX
+ENERGY_EFFICIENCY = Quantity(  # `figures` gives it plots of its own
+    "mbit_per_joule",
+    lambda series: series.mbit_per_joule,
+    shown=_TABLES | Shown.BOARD,
+    header="Mbit/J",
+    format=decimals(2),
+    axis="Energy efficiency (Mbit/J)",
+    optional=True,
+)
 
 # Every output keeps this order. A new entry goes last, so that the released columns stay where they are.
 QUANTITIES = [
@@ -216,6 +235,17 @@ QUANTITIES = [
     Quantity("complex128_setups", lambda series: series.double_setups, before_settings=True),
     Quantity("largest_gap", lambda series: series.gap),
     Quantity("route", lambda series: series.route),
+    ENERGY_EFFICIENCY,
+    Quantity("consumed_watts", _consumed_watts),
+    Quantity(
+        "awake_aps",
+        lambda series: series.awake_aps,
+        shown=_TABLES,
+        header="awake APs",
+        format=decimals(1),
+        optional=True,
+        is_telling=_has_sleepers,
+    ),
 ]
 
 
@@ -223,7 +253,7 @@ def quantities_in(place: Shown, all_series: list[Series]) -> list[Quantity]:
     """The quantities that `place` shows for these series."""
     found = []
     for quantity in QUANTITIES:
-        has_nothing_to_show = quantity.optional and not any(map(quantity.is_known, all_series))
+        has_nothing_to_show = quantity.optional and not any(map(quantity.is_telling or quantity.is_known, all_series))
         if place in quantity.shown and not has_nothing_to_show:
             found.append(quantity)
     return found

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from cfbeam._commands.options.common import SIZES
+from cfbeam.evaluate.floors import awake_note, floor_notes
 from cfbeam.evaluate.store import Array, Numbers, Store
 from cfbeam.evaluate.study import Curve, Study
 from cfbeam.network.gains import MOSTLY
@@ -20,6 +22,9 @@ def remarks(study: Study, store: Store) -> list[str]:
     for scheme, own in _by_scheme(found).items():
         notes += _gap(scheme, own)
         notes += _broken_limits(scheme, own)
+    notes += _floors(study, found)
+    notes += _awake_aps(study, found)
+    notes += _unknown_consumption(found)
     if study.single_precision:
         notes += _switches_to_double(study, found)
     return notes
@@ -73,6 +78,47 @@ def _broken_limits(scheme: str, own: _CurveNumbers) -> list[str]:
         f"warning: {scheme} broke an AP's limit in {len(too_high)} of {len(loads)} setups, by a factor of up to "
         f"{factor:.3g} ({10 * np.log10(factor):.1f} dB), and was scaled back by as much"
     ]
+
+
+def _policy_label(study: Study, curve: Curve) -> str:
+    policy = () if "downlink_power" in study.varying else (str(curve.choice.downlink_power),)
+    return ", ".join((curve.scheme, *policy, *study.variant(curve)))
+
+
+def _place(study: Study, curve: Curve) -> str:
+    """The curve's channel and point in brackets, as far as the run has several."""
+    point = study.points[curve.point]
+    parts = [curve.channel] if len(study.titles) > 1 else []
+    for axis, (name, size) in enumerate(zip(SIZES, point.sizes, strict=True)):
+        if any(other.sizes[axis] != size for other in study.points):
+            parts.append(f"{name}={size}")
+    parts += [f"{name}={value:g}" for name, value in point.swept.items()]
+    return f" ({', '.join(parts)})" if parts else ""
+
+
+def _floors(study: Study, found: _CurveNumbers) -> list[str]:
+    notes = []
+    for curve, numbers in found:
+        if (numbers.min_se > 0).any():
+            name = _policy_label(study, curve) + _place(study, curve)
+            notes += floor_notes(name, np.nanmax(numbers.min_se), numbers.fitted_worst_se, numbers.se)
+    return notes
+
+
+def _awake_aps(study: Study, found: _CurveNumbers) -> list[str]:
+    notes = []
+    for curve, numbers in found:
+        if (numbers.may_sleep == 1).any():
+            notes.append(awake_note(_policy_label(study, curve) + _place(study, curve), numbers.ap_power))
+    return notes
+
+
+def _unknown_consumption(found: _CurveNumbers) -> list[str]:
+    """Only for a curve that has the figure for some setups, as when a release began the run."""
+    for _, numbers in found:
+        if 0 < np.isnan(numbers.consumed).mean() < 1:
+            return ["Mbit/J is blank where an earlier cfbeam computed some setups and did not keep enough to give it"]
+    return []
 
 
 def _switches_to_double(study: Study, found: _CurveNumbers) -> list[str]:

@@ -211,7 +211,15 @@ def _series(study: Study, curve: Curve, route: str, numbers: Numbers) -> Series:
         channel_title=study.titles[curve.channel],
         route=route,
         own_scheme=curve.scheme in study.own_schemes,
+        mbit_per_joule=mean_interval(_mbit_per_joule(se.sum(1) * point.hertz, numbers.consumed)),
+        consumed_power=numbers.consumed,
+        awake_aps=float(np.sign(numbers.ap_power).sum(1).mean()),  # the sign of NaN is NaN
     )
+
+
+def _mbit_per_joule(throughput: Array, consumed: Array) -> Array:
+    """For each setup. One that consumes nothing carries nothing, and counts as 0."""
+    return np.divide(throughput / 1e6, consumed, out=np.zeros_like(consumed), where=consumed != 0)
 
 
 def _jain_index(se: Array) -> float:

@@ -60,6 +60,9 @@ class Series:
         channel_title: what figures call its channel.
         route: how it was computed, such as "fast", "plain" or "closed-form"; "" if that is unknown.
         own_scheme: whether the scheme was given as an object, whose name may be that of a built-in one.
+        mbit_per_joule: the downlink's energy efficiency, averaged over the setups.
+        consumed_power: `[S]`, the watts that all APs consume on the downlink.
+        awake_aps: how many APs radiate on the downlink, averaged over the setups.
     """
 
     key: Key
@@ -83,6 +86,9 @@ class Series:
     channel_title: str = ""
     route: str = ""
     own_scheme: bool = False
+    mbit_per_joule: Interval = UNKNOWN
+    consumed_power: Array | None = None
+    awake_aps: float = math.nan
 
     @property
     def label(self) -> str:

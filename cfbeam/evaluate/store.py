@@ -36,6 +36,10 @@ class Numbers(NamedTuple):
     unserved: Array  # [S], how many UEs no AP serves
     faint: Array  # [S], how many UEs are far below the noise
     revision: Array  # [S], of the code that computed it; unknown before 3
+    consumed: Array  # [S], the watts that all APs consume on the downlink
+    min_se: Array  # [S], the floor of a downlink policy that has one
+    fitted_worst_se: Array  # [S], the worst SE on the moments that such a policy saw
+    may_sleep: Array  # [S], 1 if the policy chose the APs that sleep
 
     @staticmethod
     def unknown(setups: int, ues: int, aps: int) -> "Numbers":

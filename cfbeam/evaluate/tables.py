@@ -123,7 +123,8 @@ def _struct(series: Series) -> Row:
     for name, value in series.settings.items():
         field = f"swept_{name}" if name in powers else name  # a swept limit is not the power that was radiated
         struct[field] = _for_matlab(value)
-    return struct | powers
+    consumed = _or_unknown(series.consumed_power, series.se.shape[:1])[None]
+    return struct | powers | {"consumed_power": consumed if series.key.link == "downlink" else np.empty((0, 0))}
 
 
 def _for_matlab(value: Any) -> Any:

@@ -21,6 +21,7 @@ from cfbeam.evaluate.store import Numbers, Record
 from cfbeam.evaluate.study import Curve
 from cfbeam.network.gains import faint_ues
 from cfbeam.network.setup import Setup
+from cfbeam.power.downlink import chooses_sleepers, floor_of
 from cfbeam.simulation.outcome import Outcome
 from cfbeam.simulation.simulation import SCALED_BACK
 
@@ -136,8 +137,9 @@ class Worker:
         point = pass_.curves[0].point
         chunk = self.most_blocks.get(point)
         conditions = self.plan.networks.conditions[point]
+        power_model = self.plan.networks.power_model(point)
         simulation = modules.simulation(
-            pass_.choice, drop.channel(channel), pass_.links, self.plan.blocks, chunk, conditions
+            pass_.choice, drop.channel(channel), pass_.links, self.plan.blocks, chunk, conditions, power_model
         )
         schemes = [modules.get("schemes", name) for name in pass_.schemes]
         outcomes = simulation.compare(setup, schemes, drop.generators("draws"))
@@ -166,6 +168,9 @@ class Worker:
             numbers.seconds[place, rows] = (outcome.seconds + assignment.seconds) / len(outcome.double)
             numbers.double[place, rows] = outcome.double
             numbers.revision[place, rows] = REVISION
+            policy = self.plan.modules.get("downlink_power", curve.choice.downlink_power)
+            numbers.min_se[place, rows] = floor_of(policy) or np.nan
+            numbers.may_sleep[place, rows] = chooses_sleepers(policy)
         notes = _notes(warnings) + self._memory_notes(job.point)
         return Record([study.identity(curve) for curve in curves], list(job.setups), numbers, notes)
 
@@ -200,5 +205,7 @@ def _on_device(found: Found, counted: dict[tuple[int, str], dict[str, Tensor]]) 
             "ap_power": outcome.ap_power,
             "gap": outcome.gap,
             "load": outcome.load,
+            "consumed": outcome.consumed_power,
+            "fitted_worst_se": outcome.fitted_worst_se,
         }
     return {name: tensor for name, tensor in named.items() if tensor is not None} | counted[id(setup), link]
