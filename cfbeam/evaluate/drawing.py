@@ -41,7 +41,10 @@ _CARD_PIXELS = 600  # about; TensorBoard shrinks a wider image by dropping pixel
 
 
 class Trace(TypedDict):
-    """A line, a bar or a set of points. `look` has Matplotlib's keywords, and `low` and `high` bound each y."""
+    """A line, a bar or a set of points. `look` has Matplotlib's keywords, and `low` and `high` bound each y.
+
+    `ends` has the texts at a line's first point and at its last.
+    """
 
     panel: int
     look: dict[str, Any]
@@ -49,6 +52,7 @@ class Trace(TypedDict):
     y: list[float]
     low: NotRequired[list[float]]
     high: NotRequired[list[float]]
+    ends: NotRequired[list[str]]
 
 
 class Chart(TypedDict):
@@ -197,6 +201,22 @@ def _sweep(chart: Chart) -> Figure:
     return figure
 
 
+def _trade_off(chart: Chart) -> Figure:
+    figure, panels = _panels(chart)
+    for trace in chart["traces"]:
+        panel = panels[trace["panel"]]
+        colour = trace["look"]["color"]
+        panel.margins(0.1)  # room for the texts
+        panel.plot(trace["x"], trace["y"], **trace["look"])
+        panel.vlines(trace["x"], trace["low"], trace["high"], color=colour, alpha=0.35, linewidth=1)
+        for text, end in zip(trace.get("ends", ()), (0, -1), strict=False):
+            point = (trace["x"][end], trace["y"][end])
+            panel.annotate(text, point, xytext=(3, 3), textcoords="offset points", color=colour, fontsize=7)
+    _include(panels[0], chart["traces"][0]["x"][0], 0)
+    panels[0].set_ylim(bottom=0)
+    return figure
+
+
 def _bars(chart: Chart) -> Figure:
     figure, panels = _panels(chart)
     for trace in chart["traces"]:
@@ -242,7 +262,14 @@ def _gains(chart: Chart) -> Figure:
     return figure
 
 
-_KINDS = {"sweep": _sweep, "bars": _bars, "cdf": _cdf, "positions": _positions, "gains": _gains}
+_KINDS = {
+    "sweep": _sweep,
+    "trade-off": _trade_off,
+    "bars": _bars,
+    "cdf": _cdf,
+    "positions": _positions,
+    "gains": _gains,
+}
 
 
 def _serve() -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from cfbeam.evaluate.drawing import CHARACTER_WIDTH, ONE_COLUMN, TWO_COLUMNS, Chart, Trace, draw
-from cfbeam.evaluate.quantities import Quantity, Shown, quantities_in
+from cfbeam.evaluate.quantities import ENERGY_EFFICIENCY, Quantity, Shown, quantities_in
 from cfbeam.evaluate.results import Group, Results, groups, sweeps
 from cfbeam.evaluate.series import Series, distinct
 from cfbeam.evaluate.styles import axis_label, hatches, looks, panel_titles
@@ -23,11 +23,15 @@ _CDF_MARKERS = 5
 
 
 class Listed(NamedTuple):
-    """One of a run's figures. Its chart is made on request, so that it can fail alone."""
+    """One of a run's figures. Its chart is made on request, so that it can fail alone.
+
+    One that `is_extra` is written only by a run that is about energy.
+    """
 
     name: str
     chart: Callable[[], Chart]
     is_main: bool
+    is_extra: bool = False
 
     def draw(self) -> Figure:
         """Call it under `STYLE`."""
@@ -35,7 +39,7 @@ class Listed(NamedTuple):
 
 
 def list_figures(results: Results, throughput: bool = False) -> Iterator[Listed]:
-    """Every SE figure, the most telling first.
+    """Every figure of the SE and of the energy efficiency, the most telling first.
 
     Args:
         results: what to draw.
@@ -53,6 +57,23 @@ def list_figures(results: Results, throughput: bool = False) -> Iterator[Listed]
         if one_point:
             yield Listed(f"{group.link}_mean_se", partial(_bars, group), is_main=True)
         yield Listed(f"{group.link}_cdf{group.suffix}", partial(_cdf, group), one_point)
+    yield from _energy_figures(results)
+
+
+def _energy_figures(results: Results) -> Iterator[Listed]:
+    """Against each swept value and against the SE. Of a grid's many, all but the first sweep's last are extra."""
+    name = f"downlink_{ENERGY_EFFICIENCY.name}_vs"
+    known = [series for series in results.series if ENERGY_EFFICIENCY.is_known(series)]
+    if known and not results.swept:
+        yield Listed(f"{name}_se", partial(_trade_off, known, None), is_main=False)
+    found = [(swept, group) for swept, group in sweeps(results) if any(map(ENERGY_EFFICIENCY.is_known, group.series))]
+    first_sweep = [group for swept, group in found if swept == found[0][0]]
+    for swept, group in found:
+        is_extra = bool(group.suffix) and group is not first_sweep[-1]
+        against_value = partial(_sweep, group, swept, ENERGY_EFFICIENCY)
+        against_se = partial(_trade_off, group.series, swept)
+        yield Listed(f"{name}_{swept}{group.suffix}", against_value, is_main=False, is_extra=is_extra)
+        yield Listed(f"{name}_se_over_{swept}{group.suffix}", against_se, is_main=False, is_extra=is_extra)
 
 
 def se_drawings(results: Results, throughput: bool = False) -> Iterator[tuple[str, Callable[[], Figure]]]:
@@ -108,14 +129,19 @@ class _Panels:
         return trace
 
 
+def _lines(all_series: Sequence[Series], swept: str) -> list[list[Series]]:
+    """The series of each curve, in the order of the swept value."""
+    lines: dict[tuple[str, str], list[Series]] = {}
+    for series in sorted(all_series, key=lambda series: series.value(swept)):
+        lines.setdefault((series.key.channel, series.label), []).append(series)
+    return list(lines.values())
+
+
 def _sweep(group: Group, swept: str, quantity: Quantity) -> Chart:
     """`quantity` against the swept value, with its interval as a band."""
     panels = _Panels("sweep", group.series, axis_label(swept), quantity.axis.format(link=group.link))
     values = sorted(distinct(group.series, swept))
-    lines: dict[tuple[str, str], list[Series]] = {}
-    for series in sorted(group.series, key=lambda series: series.value(swept)):
-        lines.setdefault((series.key.channel, series.label), []).append(series)
-    for line in lines.values():
+    for line in _lines(group.series, swept):
         estimate, low, high = np.array([quantity.compute(series) for series in line]).T.tolist()
         trace = panels.add(line[0], values, estimate)
         trace["low"] = low
@@ -127,6 +153,22 @@ def _sweep(group: Group, swept: str, quantity: Quantity) -> Chart:
     elif isinstance(values[0], int):
         stride = math.ceil(len(values) / _MOST_TICKS)
         panels.chart["ticks"] = values[::stride]
+    return panels.chart
+
+
+def _trade_off(all_series: Sequence[Series], swept: str | None) -> Chart:
+    """The energy efficiency against the sum SE. A line joins the swept values, and its ends are marked with theirs."""
+    x_label = "Sum downlink SE (bit/s/Hz)"
+    if swept:
+        x_label += f"\nat the ends: {axis_label(swept)}"
+    panels = _Panels("trade-off", all_series, x_label, ENERGY_EFFICIENCY.axis)
+    for line in _lines(all_series, swept) if swept else [[series] for series in all_series]:
+        estimate, low, high = np.array([series.mbit_per_joule for series in line]).T.tolist()
+        trace = panels.add(line[0], [series.sum.value for series in line], estimate)
+        trace["low"] = low
+        trace["high"] = high
+        if swept:
+            trace["ends"] = [f"{series.value(swept):.4g}" for series in (line[0], line[-1])]
     return panels.chart
 
 

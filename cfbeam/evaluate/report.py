@@ -62,7 +62,8 @@ def _write_figures(plan: Plan, results: Results, board: Board) -> list[str]:
         return []
 
     figures = [*list_figures(results, plan.study.shared_time), Listed(_MAP, partial(_first_network, plan), False)]
-    wanted = {figure.name for figure in figures if asked == "all" or (asked == "main" and figure.is_main)}
+    usual = [figure for figure in figures if not figure.is_extra or plan.is_about_energy]
+    wanted = {figure.name for figure in usual if asked == "all" or (asked == "main" and figure.is_main)}
     charts = {}
     for figure in figures:
         with board.failures.noted(f"figures/{figure.name}"):

@@ -93,6 +93,10 @@ _AXES = {
     "rician_factor_slope_db": "Fall of the Rician factor (dB/m)",
     "shadowing_distance": "Shadowing distance (m)",
     "angular_spread": "Angular spread (degrees)",
+    "antenna_power": "Power per antenna (W)",
+    "fronthaul_power": "Fixed fronthaul power (W)",
+    "traffic_power": "Traffic power (W per Gbit/s)",
+    "sleep_power": "Power of a sleeping AP (W)",
 }
 _VARIANT_LINES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)))
 _VARIANT_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#E69F00", "#56B4E9", "#882255")
