@@ -13,7 +13,8 @@ from cfbeam.train.comparison import comparison_command
 from cfbeam.train.options import TrainingOptions
 from cfbeam.train.task import Task, Trained
 
-_DESCRIPTION = """Train a combiner, a precoder, an estimator, or a policy for power, pilots or clusters on the SE.
+_DESCRIPTION = """Train a combiner, a precoder, an estimator, or a policy for power, pilots or clusters.
+The objective is the SE or the energy efficiency.
 Each step draws a new batch of setups; give several sizes, sweeps, channels or clusterings to draw among them.
 
 examples:
@@ -62,7 +63,7 @@ def _run(
     trained = fit(task, verbose, callbacks, logger)
     if trained and verbose:
         figures = {"before training": trained.curve[0], "after training": trained.curve[max(trained.curve)]}
-        print(f"Validation {task.options.objective} in bit/s/Hz per UE:")
+        print(f"Validation {task.options.objective} in {task.goal.unit}:")
         for name, value in (figures | trained.baselines).items():
             print(f"  {value:8.4f}  {name}")
         print(f"The best model in validation is in {trained.best_checkpoint}")

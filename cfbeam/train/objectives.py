@@ -1,4 +1,4 @@
-"""What training maximises: from the SE `[..., K]` and the UEs that are served to one number per setup."""
+"""What training maximises: from an outcome's figure and the UEs that are served to one number per setup."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,6 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from cfbeam.simulation.outcome import Outcome
+
+ENERGY = "energy-efficiency"
 _FLOOR = 1e-6  # bit/s/Hz; keeps the logarithm of a silent UE finite
 _SHARPNESS = 30.0
 
@@ -36,18 +39,34 @@ def _geometric_mean(se: Tensor, served: Tensor) -> Tensor:
     return _mean_log(se, served).exp()
 
 
+def _as_it_is(figure: Tensor, served: Tensor) -> Tensor:
+    return figure
+
+
+def _se(outcome: Outcome, link: str) -> Tensor:
+    return outcome.se[link]
+
+
+def _mbit_per_joule(outcome: Outcome, link: str) -> Tensor:
+    assert outcome.mbit_per_joule is not None  # the uplink is refused beforehand
+    return outcome.mbit_per_joule
+
+
 Objective = Callable[[Tensor, Tensor], Tensor]
 
 
 class Goal(NamedTuple):
-    """What training climbs, and what validation reports for it in bit/s/Hz."""
+    """What training climbs, and what validation reports for it in `unit`. Both start from `figure`."""
 
     climbed: Objective
     reported: Objective
+    figure: Callable[[Outcome, str], Tensor] = _se
+    unit: str = "bit/s/Hz per UE"
 
 
 OBJECTIVES = {
     "sum-se": Goal(climbed=_mean, reported=_mean),
     "max-min": Goal(climbed=_soft_minimum, reported=_minimum),
     "proportional-fairness": Goal(climbed=_mean_log, reported=_geometric_mean),
+    ENERGY: Goal(climbed=_as_it_is, reported=_as_it_is, figure=_mbit_per_joule, unit="Mbit/J"),
 }

@@ -26,7 +26,10 @@ class TrainingOptions(Options):
         None, one_of(OBJECTIVES), "processing", f"{', '.join(OBJECTIVES)} (default: the first, or the model's own)"
     )
     link: str | None = option(
-        None, one_of(LINKS), "processing", "uplink or downlink (default: uplink, if the model has one)"
+        None,
+        one_of(LINKS),
+        "processing",
+        "uplink or downlink (default: uplink, if the model and the objective have one)",
     )
     combiner: str | None = option(
         None, as_typed, "processing", "the scheme under a policy (default: l-mmse, or mr for closed forms)"

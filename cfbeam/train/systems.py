@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from torch import nn
 
+from cfbeam._commands.assembly.consumption import named_constants
 from cfbeam._commands.assembly.modules import Choice
 from cfbeam._commands.assembly.roles import ROLES
 from cfbeam._commands.catalog.slots import flag
@@ -12,12 +13,13 @@ from cfbeam._commands.options.common import CHOICES
 from cfbeam.errors import InputError
 from cfbeam.learning.checkpoint import MODELS
 from cfbeam.network.scenario import Scenario
+from cfbeam.train.objectives import ENERGY
 from cfbeam.train.options import TrainingOptions
 
 MODEL = "the model"  # its name among the modules, which no baseline can have
 SOFT_ROLES = ("pilot-assignment", "clustering")  # their gradients exist in closed forms only
 _DOWNLINK_ROLES = ("precoder", "downlink-power")
-_SEARCHES = ("max-min", "sum-se")
+_SEARCHES = ("max-min", "sum-se", "max-ee")
 
 # The scheme under a model that is not one itself, by the kind of moments.
 _USUAL_SCHEMES = {"closed-form": "mr", "monte-carlo": "l-mmse"}
@@ -29,10 +31,10 @@ _USUAL_BASELINES = {
     "pilot-assignment": ("random", "greedy", "book"),
     "clustering": ("all", "book"),
 }
-# A further baseline, by the role and by whether the objective is the sum SE or the worst.
+# A further baseline, by the role and the objective.
 _OPTIMA = {
-    "precoder": {"sum": "wmmse", "worst": "olp"},
-    "downlink-power": {"sum": "sum-se", "worst": "max-min"},
+    "precoder": {"sum-se": "wmmse", "max-min": "olp", "proportional-fairness": "olp", ENERGY: "wmmse"},
+    "downlink-power": {"sum-se": "sum-se", "max-min": "max-min", "proportional-fairness": "max-min", ENERGY: "max-ee"},
 }
 
 
@@ -49,8 +51,9 @@ class System(NamedTuple):
 
 def completed(options: TrainingOptions, role: str, model: nn.Module) -> TrainingOptions:
     """The options with the defaults that depend on the model, or an `InputError` for those that do not suit it."""
-    link = options.link or ("downlink" if role in _DOWNLINK_ROLES else "uplink")
+    link = options.link or ("downlink" if role in _DOWNLINK_ROLES or options.objective == ENERGY else "uplink")
     _check_settings(options, link)
+    _check_energy(options, link)
     _check_role(options, role, link)
     own_objective = getattr(model, "objective", None) if type(model) in MODELS.values() else None
     options = replace(options, link=link, objective=options.objective or own_objective or "sum-se")
@@ -67,6 +70,13 @@ def _check_settings(options: TrainingOptions, link: str) -> None:
         raise InputError(f"learning_rate must be positive, not {options.learning_rate}")
     if options.downlink_power and options.downlink_power[0].partition("(")[0] in _SEARCHES and link == "downlink":
         raise InputError(f"--downlink-power {options.downlink_power[0]} is a search that gives no gradients")
+
+
+def _check_energy(options: TrainingOptions, link: str) -> None:
+    if options.objective == ENERGY and link != "downlink":
+        raise InputError(f"--objective {ENERGY} is for the downlink, and --link is uplink")
+    if options.objective != ENERGY and (constants := named_constants(options)):
+        raise InputError(f"{flag(constants[0])} is for --objective {ENERGY}")
 
 
 def _check_role(options: TrainingOptions, role: str, link: str) -> None:
@@ -107,4 +117,4 @@ def _usual_baselines(options: TrainingOptions, role: str, point: Scenario) -> tu
         return usual
     if role == "precoder" and point.ue_antennas > 1:  # olp is for single antennas
         return (*usual, "wmmse")
-    return (*usual, _OPTIMA[role]["sum" if options.objective == "sum-se" else "worst"])
+    return (*usual, _OPTIMA[role][str(options.objective)])

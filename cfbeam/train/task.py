@@ -27,7 +27,7 @@ from cfbeam.learning.checkpoint import Blueprint, class_name, load_model
 from cfbeam.simulation.simulation import check_prelog
 from cfbeam.train.best import BEST
 from cfbeam.train.examples import Examples, Group
-from cfbeam.train.objectives import OBJECTIVES, Objective
+from cfbeam.train.objectives import OBJECTIVES, Goal, Objective
 from cfbeam.train.options import TrainingOptions
 from cfbeam.train.systems import MODEL, SOFT_ROLES, System, completed, systems
 
@@ -37,7 +37,7 @@ _CHUNKS_KEPT = 4  # two for the backward pass, with all that autograd saves of t
 
 
 class Trained(NamedTuple):
-    """What `train` returns. The figures are the objective on the validation setups, in bit/s/Hz.
+    """What `train` returns. The figures are the objective on the validation setups, in bit/s/Hz or in Mbit/J.
 
     Attributes:
         model: the trained module, in evaluation mode.
@@ -129,6 +129,10 @@ class Task:
     def link(self) -> str:
         return str(self.options.link)
 
+    @property
+    def goal(self) -> Goal:
+        return OBJECTIVES[str(self.options.objective)]
+
     def _check_blank_ues(self, trials: Trials) -> None:
         options = self.options
         schemes = [system.scheme for system in (self.system, *self.baselines.values())]
@@ -161,7 +165,7 @@ class Task:
     def _pass(
         self, system: System, stream: str, group: Group, row: int | None, device: torch.device
     ) -> tuple[Tensor, Tensor]:
-        """The SE and the served UEs of a whole group, or of one of its examples without a batch axis."""
+        """The objective's figure and the served UEs of a group, or of one of its examples without a batch axis."""
         point = self.networks.points[group.point]
         name = group.channel
         link = self.link
@@ -178,11 +182,13 @@ class Task:
             order = self.examples.shuffled(group.examples[row or 0], len(samples))
             channel.samples = samples[order[:blocks]]
         generators = drop.generators("draws", group.examples if row is None else group.examples[row])
+        conditions = self.networks.conditions[group.point]
+        power_model = self.networks.power_model(group.point)
         simulation = modules.simulation(
-            choice, channel, (link,), blocks, conditions=self.networks.conditions[group.point]
+            choice, channel, (link,), blocks, conditions=conditions, power_model=power_model
         )
         outcome = simulation(setup if soft else setup.rounded(), scheme, generators)
-        return outcome.se[link], setup.served.any(-2)
+        return self.goal.figure(outcome, link), setup.served.any(-2)
 
     def _values(
         self, system: System, stream: str, groups: Sequence[Group], objective: Objective, device: torch.device
@@ -196,8 +202,8 @@ class Task:
             try:
                 with collected_warnings() as warnings, deferred():
                     for row in rows:
-                        se, served = self._pass(clustered, stream, group, row, device)
-                        values.append(objective(se, served).reshape(-1))
+                        figure, served = self._pass(clustered, stream, group, row, device)
+                        values.append(objective(figure, served).reshape(-1))
             except InputError as error:
                 others = " or one of its batch" if len(group.examples) > 1 else ""
                 where = f"{describe_size(self.networks.points[group.point])}, {group.channel}"
@@ -212,7 +218,7 @@ class Task:
         options = self.options
         groups = self.examples.groups("training", range(first, first + options.batch), step)
         seed = derive_seed(options.seed, "model noise", first)
-        objective = OBJECTIVES[str(options.objective)].climbed
+        objective = self.goal.climbed
         gpus = [device] if device.type == "cuda" else []
         with torch.random.fork_rng(devices=gpus):  # dropout must repeat after a restart
             torch.default_generator.manual_seed(seed)
@@ -228,7 +234,7 @@ class Task:
         groups = []
         for first in range(0, count, size):
             groups += self.examples.groups("validation", range(first, min(first + size, count)))
-        objective = OBJECTIVES[str(self.options.objective)].reported
+        objective = self.goal.reported
         return float(self._values(system, "validation", groups, objective, device).mean())
 
 
