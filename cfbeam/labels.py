@@ -12,20 +12,24 @@ from torch import Tensor
 from tqdm import tqdm
 
 from cfbeam._commands.catalog.names import COMBINERS, PAPER_CHANNELS
+from cfbeam._commands.catalog.unsigned import unsigned
 from cfbeam._commands.options.command import run_command
 from cfbeam._commands.options.common import option, slot
 from cfbeam._commands.options.values import as_typed, one_of, path, whole
-from cfbeam._numerics.checks import collected_warnings
-from cfbeam.errors import InputError, PrecisionWarning
+from cfbeam._numerics.checks import collected_warnings, warn
+from cfbeam.errors import FloorWarning, InputError, PrecisionWarning
+from cfbeam.evaluate.floors import awake_note, floor_notes
 from cfbeam.evaluate.jobs import Job, list_jobs
 from cfbeam.evaluate.options import EvaluationOptions
 from cfbeam.evaluate.plan import Plan
 from cfbeam.evaluate.sizing import check_disk
 from cfbeam.evaluate.worker import Worker
 from cfbeam.io.files import atomic_file
-from cfbeam.io.labelled import FORMAT, MARKER, SCENARIO_NUMBERS, SETTING_NUMBERS, UNSIGNED
+from cfbeam.io.labelled import FORMAT, MARKER, SCENARIO_NUMBERS, SETTING_NUMBERS
 from cfbeam.network.scenario import SCENARIOS
 from cfbeam.network.setup import Setup
+from cfbeam.power.consumption import AP_CONSTANTS
+from cfbeam.power.downlink import chooses_sleepers, floor_of
 
 __all__ = ["main", "write_labels"]
 
@@ -69,7 +73,7 @@ def _plan(options: LabelOptions) -> Plan:
         policies["uplink_power"] = options.uplink_power or ("max-min",)
     if "downlink" in options.link:
         asked = options.downlink_power or ("max-min",)
-        policies["downlink_power"] = tuple(UNSIGNED.get(name, name) for name in asked)
+        policies["downlink_power"] = tuple(map(unsigned, asked))
     plan = Plan(replace(options, **policies, named=options.named | {"schemes"}), {}, stream="labels")
     if plan.networks.ue_antennas > 1:
         raise InputError(f"labels are for single-antenna UEs, and these have {plan.networks.ue_antennas} antennas")
@@ -130,6 +134,10 @@ def _batches(plan: Plan, jobs: list[Job]) -> Iterator[tuple[int, dict[str, Any]]
                 f"{curve.link}_se": outcome.se[curve.link],
                 f"{curve.link}_power": outcome.power if curve.link == "uplink" else outcome.radiated,
             }
+            if curve.link == "downlink":
+                labels["mbit_per_joule"] = outcome.mbit_per_joule
+                labels["consumed_power"] = outcome.consumed_power
+                labels["fitted_worst_se"] = outcome.fitted_worst_se
             first = first_setup.setdefault(rows.start, setup)
             if setup is first:
                 labels |= _network_labels(setup, with_statistics)
@@ -174,7 +182,30 @@ def _scalars(plan: Plan) -> dict[str, Any]:
         prelog = point.fixed_prelog
     if prelog is not None:
         scalars["prelog"] = prelog
+    if "downlink" in plan.options.link:
+        model = plan.networks.power_model(0)
+        scalars |= {name: getattr(model, name) for name in AP_CONSTANTS}
+    if min_se := floor_of(_downlink_policy(plan)):
+        scalars["min_se"] = min_se
     return scalars
+
+
+def _downlink_policy(plan: Plan) -> Any:
+    """None if there is no downlink."""
+    return plan.modules.get("downlink_power", next(iter(plan.options.downlink_power), None))
+
+
+def _floor_notes(plan: Plan, arrays: dict[str, Any]) -> list[str]:
+    if "fitted_worst_se" not in arrays:
+        return []
+    min_se = floor_of(_downlink_policy(plan))
+    return floor_notes(plan.options.downlink_power[0], min_se, arrays["fitted_worst_se"], arrays["downlink_se"])
+
+
+def _awake_notes(plan: Plan, arrays: dict[str, Any]) -> list[str]:
+    if not chooses_sleepers(_downlink_policy(plan)):
+        return []
+    return [awake_note(plan.options.downlink_power[0], arrays["downlink_power"].sum(-1))]
 
 
 def _settings(plan: Plan, has_paths: bool) -> tuple[dict[str, int], list[str]]:
@@ -218,6 +249,8 @@ def _run(options: LabelOptions, verbose: bool = True) -> Path:
         arrays = _gather(plan, Path(scratch), verbose)
         settings, notes = _settings(plan, has_paths="los" in arrays and arrays["los"].any())
         scalars |= settings
+        floors = _floor_notes(plan, arrays)
+        notes += floors + _awake_notes(plan, arrays)
         with atomic_file(out) as written:
             if matlab:
                 _save_mat(written, arrays, scalars)
@@ -227,10 +260,13 @@ def _run(options: LabelOptions, verbose: bool = True) -> Path:
     if verbose:
         for note in (*plan.study.notes, *notes):
             print(f"Note: {note}")
-        messages = [str(warning) for warning in warnings if not isinstance(warning, PrecisionWarning)]
+        messages = [str(warning) for warning in warnings if not isinstance(warning, PrecisionWarning | FloorWarning)]
         for message in dict.fromkeys(messages):
             print(f"Note: warning: {message}")
         print(f"Wrote {plan.setups:,} setups to {out}")
+    else:
+        for note in floors:
+            warn(FloorWarning(note.removeprefix("warning: ")))
     return out
 
 
