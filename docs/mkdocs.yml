@@ -37,6 +37,7 @@ nav:
       - I.i.d. channels against the SNR: docs/iid.md
       - Runs with multi-antenna UEs: docs/ue_antennas.md
       - Power, pilots and clusters: docs/allocation.md
+      - Energy efficiency: docs/energy.md
   - Real networks:
       - Impairments: docs/impairments.md
       - Where GSLI-MMSE's gain ends: docs/impairment-study.md
