@@ -52,12 +52,18 @@ class MomentProblem(NamedTuple):
         usable = (self.unit > 0) & heard[:, None]
         return snr.masked_fill(~usable, 0)
 
-    def directions(self, q: Tensor, power: Tensor) -> Directions:
+    def dual_residual(self, q: Tensor, power: Tensor) -> Tensor:
+        """What disturbs each link of the dual uplink and no weights can cancel, `[S, M, K]`."""
+        return self.moments.variance_under(power[:, None]) + self.moments.setup.noise_power * q[..., None] * self.unit
+
+    def directions(self, q: Tensor, power: Tensor, awake: Tensor | None = None) -> Directions:
         moments = self.moments
         noise = self.moments.setup.noise_power
         weights = torch.ones_like(moments.residual)
         if moments.per_ap:
-            residual = moments.variance_under(power[:, None]) + noise * q[..., None] * self.unit
+            residual = self.dual_residual(q, power)
+            if awake is not None:
+                residual = residual * awake[..., None]  # a link without any residual gets the weight 0
             solver = lsfd_weights if self.signed else _nonnegative_weights
             weights = solver(*moments.interferers(power[:, None]), residual)
         signal, leakage = moments.coherent(weights)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from cfbeam._numerics.duality.problem import BlockProblem, Problem
-from cfbeam._numerics.duality.rounds import Duals, Round, choose, iterate, play
+from cfbeam._numerics.duality.rounds import Duals, Round, adapted_stride, choose, iterate, play
 from cfbeam._numerics.kernels import compiled_rounds
 
 TOLERANCE = 5e-4
@@ -68,11 +68,7 @@ def worst(sinr: Tensor, active: Tensor) -> Tensor:
 
 
 def _adapted_stride(state: _State, slope: Tensor, sizes: tuple[int, int]) -> Tensor:
-    """Each number has its own stride, which grows while its slope keeps its sign. That halves the rounds."""
-    clear = torch.minimum(slope.abs(), state.slope.abs()) > 1e-9  # the sign of a rounding error must decide nothing
-    agreement = (slope * state.slope).sign().detach() * clear
-    stride = state.stride * (1 + 0.2 * agreement.clamp(min=0) + 0.5 * agreement.clamp(max=0))
-    for_q, for_power = stride.split(sizes, -1)
+    for_q, for_power = adapted_stride(state.stride, slope, state.slope).split(sizes, -1)
     return torch.cat([for_q.clamp(0.02, 100), for_power.clamp(0.3, 1)], -1)
 
 

@@ -33,8 +33,8 @@ class Round(NamedTuple):
     """What one choice of the duals gives."""
 
     links: Directions
-    q: Tensor  # [S, M], with a mean of 1
-    dual_power: Tensor  # λ  [S, K], with the same sum
+    q: Tensor  # [S, M], to which `play` gives a mean of 1
+    dual_power: Tensor  # λ  [S, K], to which it gives the same sum
     dual_sinr: Tensor  # [S, K]
     power: Tensor  # the downlink powers that give every UE its dual SINR  [S, K]
     load: Tensor  # under those powers  [S, M]
@@ -45,7 +45,11 @@ def play(problem: Problem, duals: Duals, sweeps: int | None = None) -> Round:
     aps = duals.log_q.shape[-1]
     q = duals.log_q.softmax(-1) * aps
     dual_power = duals.log_power.softmax(-1) * aps
-    links = problem.directions(q, dual_power)
+    return play_at(problem.directions(q, dual_power), q, dual_power, sweeps)
+
+
+def play_at(links: Directions, q: Tensor, dual_power: Tensor, sweeps: int | None = None) -> Round:
+    """`play` for duals of any size, whose directions are `links`."""
     weight = safe_divide(1, links.dual_disturbance(q, dual_power))
     # In terms of x_k = p_k / weight_k the system is x = λ + T x, and the columns of T add up to less than 1.
     T = dual_power[..., None] * (links.leakage * weight[..., None]).mT
@@ -60,6 +64,13 @@ def play(problem: Problem, duals: Duals, sweeps: int | None = None) -> Round:
     dual_sinr = dual_power * links.signal * weight
     power = x * weight
     return Round(links, q, dual_power, dual_sinr, power, links.load(power))
+
+
+def adapted_stride(stride: Tensor, slope: Tensor, last_slope: Tensor) -> Tensor:
+    """Each number has its own stride, which grows while its slope keeps its sign. That halves the rounds."""
+    clear = torch.minimum(slope.abs(), last_slope.abs()) > 1e-9  # the sign of a rounding error must decide nothing
+    agreement = (slope * last_slope).sign().detach() * clear
+    return stride * (1 + 0.2 * agreement.clamp(min=0) + 0.5 * agreement.clamp(max=0))
 
 
 def choose(condition: Tensor, new: Tensor, old: Tensor) -> Tensor:
@@ -89,19 +100,26 @@ def iterate(problem: Batch, state: State, step: Callable[[Any, State, int], Stat
         if any(flags):
             leaving = [row for row, is_done in enumerate(flags) if is_done]
             staying = [row for row, is_done in enumerate(flags) if not is_done]
-            finished.append(_rows(state, leaving))
+            finished.append(rows_of(state, leaving))
             finished_places += [running[row] for row in leaving]
             running = [running[row] for row in staying]
             index = torch.tensor(staying, device=done.device)
             problem = problem.rows(index)
-            state = _rows(state, index)
+            state = rows_of(state, index)
     if not finished:
         return state
     first_order = torch.tensor(finished_places + running, device=state[0].device).argsort()
-    return _rows(_joined([*finished, state]), first_order)
+    return rows_of(_joined([*finished, state]), first_order)
 
 
-def _rows(state: State, index: Tensor | list[int]) -> State:
+def places_of(flags: Tensor) -> Tensor:
+    """The members for which `flags` `[S]` hold. Waits for the device."""
+    places = [row for row, flag in enumerate(read(flags)) if flag]
+    return torch.tensor(places, dtype=torch.long, device=flags.device)
+
+
+def rows_of(state: State, index: Tensor | list[int]) -> State:
+    """The state of some members of the batch."""
     return type(state)(*(field[index] for field in state))
 
 
