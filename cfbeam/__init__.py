@@ -62,6 +62,7 @@ from cfbeam.network.setup import Setup
 from cfbeam.power.consumption import PowerModel
 from cfbeam.power.downlink import DownlinkPower, DualityPower, PowerSplit
 from cfbeam.power.downlink_search import MaxMinDownlink, SumSEDownlink
+from cfbeam.power.energy_search import MaxEEDownlink
 from cfbeam.power.shares import UplinkShares
 from cfbeam.power.uplink import FractionalPower, MaxMinPower, SumSEPower, UplinkPower
 from cfbeam.precoding.base import Precoder, as_precoder
@@ -136,6 +137,7 @@ __all__ = [
     "LocalRZF",
     "LogDistance",
     "MMSEEstimator",
+    "MaxEEDownlink",
     "MaxMinDownlink",
     "MaxMinPower",
     "MaximumRatio",

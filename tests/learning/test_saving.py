@@ -32,6 +32,7 @@ UNUSUAL = {
     "LearnedRobust": (4, 1),
     "RobustWMMSE": (3,),
     "LearnedWMMSE": (4, 2),
+    "MaxEEDownlink": (0.5, True, False, 9),
     "MaxMinDownlink": (9, 0.1, False),
     "MaxMinPower": (3,),
     "MaximumRatio": (False,),

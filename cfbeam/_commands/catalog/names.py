@@ -29,6 +29,7 @@ from cfbeam.network.clusters import AllAPs, BookClusters, GainShare, StrongestAP
 from cfbeam.network.propagation import CorrelatedShadowing, LogDistance, ThreeSlope, UncorrelatedShadowing
 from cfbeam.power.downlink import SPLITS, DualityPower, PowerSplit
 from cfbeam.power.downlink_search import MaxMinDownlink, SumSEDownlink
+from cfbeam.power.energy_search import MaxEEDownlink
 from cfbeam.power.uplink import FractionalPower, MaxMinPower, SumSEPower
 from cfbeam.precoding.baselines import BD, MRT, OLP, RZF, WMMSE, ZF
 from cfbeam.precoding.classic import ClassicWMMSE
@@ -120,6 +121,7 @@ DOWNLINK_POWERS: dict[str, Callable[[], nn.Module]] = {
     "duality": DualityPower,
     "max-min": MaxMinDownlink,
     "sum-se": SumSEDownlink,
+    "max-ee": MaxEEDownlink,
     "learned": partial(load_model, "learned-downlink"),
 }
 CLUSTERINGS: dict[str, Callable[[], nn.Module]] = {
