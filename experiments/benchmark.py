@@ -8,7 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import torch
-from sections import combiners, command, figures, impairments, paper, release, routes, solvers
+from sections import combiners, command, energy, figures, impairments, paper, release, routes, solvers
 from sections.bench import Bench
 
 import cfbeam
@@ -31,6 +31,7 @@ SECTIONS: dict[str, Callable[[Bench], None]] = {
     "olp": solvers.olp,
     "compiled": solvers.compiled,
     "ngo": solvers.ngo,
+    "max-ee": energy.max_ee,
     "growth": command.growth,
     "figures": figures.figures,
 }
