@@ -136,7 +136,7 @@ class MaxEEDownlink(DownlinkPower):
     reads_power_model = True
     _ignores_weights = True
 
-    def __init__(self, min_se: float = 0, sleep: bool = False, signed: bool = True, iterations: int = 500) -> None:
+    def __init__(self, min_se: float = 0.0, sleep: bool = False, signed: bool = True, iterations: int = 500) -> None:
         super().__init__()
         if not _is_number(min_se) or not 0 <= min_se < math.inf:
             raise InputError(f"min_se must be a finite number of at least 0, not {min_se!r}")
