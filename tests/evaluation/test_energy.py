@@ -220,3 +220,32 @@ def test_labels_keep_their_constants_unless_a_flag_overrides_them(run, name):
     assert series.mbit_per_joule.value == pytest.approx(by_hand(series.se, series.ap_power).mean())
     with pytest.raises(cfbeam.InputError, match="amplifier_efficiency"):
         run(**flags, amplifier_efficiency=0.4, out="run")
+
+
+def test_the_command_puts_aps_to_sleep_and_says_how_many_are_awake(run):
+    flags = {"schemes": "mr", "moments": "closed-form", "link": "downlink", "channel": "rayleigh"}
+    policy = "max-ee(min_se=1,sleep=True)"
+    results = run(setup_file=REFERENCE / "ngo_12x4x4.npz", **flags, downlink_power=policy, out="run")
+    (row,) = rows("run/summary.csv")
+    assert float(row["mbit_per_joule"]) >= 0.97 * float(arrays("ngo_12x4x4_expected.npz")["sleep_ee"])
+    ap_power = scipy.io.loadmat("run/results.mat")["results"][0, 0]["ap_power"]
+    assert np.count_nonzero(ap_power) == float(row["awake_aps"]) < 12
+    assert any("awake" in note for note in results.notes)
+
+
+def test_labels_with_sleeping_aps_give_their_own_figure_again(run):
+    policy = "max-ee(min_se=0.1,sleep=True)"
+    write_labels("labels.npz", **EXACT, downlink_power=policy)
+    stored = np.load("labels.npz")
+    asleep = stored["downlink_power"].sum(-1) == 0
+    assert asleep.any()
+    flags = {"schemes": "mr", "link": "downlink", "downlink_power": policy}
+    (series,) = run(setup_file="labels.npz", **flags, out=False).series
+    assert ((series.ap_power == 0) == asleep).all()
+    assert by_hand(series.se, series.ap_power) == pytest.approx(stored["mbit_per_joule"], rel=1e-5)
+
+
+def test_a_power_policy_in_training_is_compared_with_max_ee(tmp_path):
+    flags = {"objective": "energy-efficiency", "steps": 1, "validation_setups": 2, "realizations": 64}
+    trained = train(model=Shares(), **TRAINING, **flags, out=tmp_path / "run")
+    assert max(trained.baselines, key=trained.baselines.get) == "max-ee"
