@@ -49,6 +49,8 @@ nav:
       - Your data: docs/data.md
       - The library: docs/api.md
       - Learning: docs/learning.md
+      - Supervised learning: docs/supervised.md
+      - Reinforcement learning: docs/reinforcement.md
       - GPUs and clusters: docs/machines.md
   - Background:
       - The model: docs/model.md
