@@ -8,7 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import torch
-from sections import combiners, command, energy, figures, impairments, paper, release, routes, solvers
+from sections import combiners, command, energy, environment, figures, impairments, paper, release, routes, solvers
 from sections.bench import Bench
 
 import cfbeam
@@ -32,6 +32,7 @@ SECTIONS: dict[str, Callable[[Bench], None]] = {
     "compiled": solvers.compiled,
     "ngo": solvers.ngo,
     "max-ee": energy.max_ee,
+    "step": environment.step,
     "growth": command.growth,
     "figures": figures.figures,
 }

@@ -17,10 +17,10 @@ def rng(seed: int = 0) -> torch.Generator:
     return torch.Generator().manual_seed(seed)
 
 
-def installed(package: str) -> bool:
+def installed(package: str, extra: str = "benchmark") -> bool:
     if find_spec(package):
         return True
-    print(f"skipping {package}: pip install '.[benchmark]'")
+    print(f"skipping {package}: pip install '.[{extra}]'")
     return False
 
 
