@@ -20,6 +20,7 @@ from cfbeam.train.options import TrainingOptions
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("checkpoints/*.md"))]
 TUTORIALS = [ROOT / "docs" / f"{name}.md" for name in ("learning", "precoding", "allocation")]
+WITH_OWN_TESTS = ("reinforcement", "supervised")  # pages whose code runs once, in a test of what it learns
 PUBLIC_MODULES = ["cfbeam", "cfbeam.functional", "cfbeam.lightning", "cfbeam.evaluate", "cfbeam.train", "cfbeam.labels"]
 WITH_EXAMPLES = [path for path in sorted(ROOT.glob("cfbeam/**/*.py")) if ">>>" in path.read_text(encoding="utf-8")]
 LAYERS = """_aliases errors _numerics _declarations _calling functional network channels estimators impairments moments
@@ -28,6 +29,13 @@ combiners precoding power simulation io learning lightning _commands evaluate tr
 
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+def run_examples(page):
+    """Run the page's Python, and return the names that it defines."""
+    names = {"__name__": "example"}
+    exec("\n".join(blocks(page, "python")), names)
+    return names
 
 
 def commands(page, module):
@@ -41,8 +49,9 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     for arguments in (given for given in commands(page, "evaluate") if "runs/compare" not in given):
         assert Plan(_parse(EvaluationOptions, "", "", arguments), {}).study.curves
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(blocks(page, "python")), {"__name__": "example"})
-    for target in re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text(encoding="utf-8")):
+    if page.stem not in WITH_OWN_TESTS:
+        run_examples(page)
+    for target in re.findall(r"\]\((?!https://)([^)#]+)[^)]*\)", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists(), target
 
 
@@ -85,6 +94,41 @@ def test_the_first_pages_modules_run_through_the_command(run, tmp_path, monkeypa
     summary = rows("run/summary.csv")
     assert len(summary) == 10  # two estimators, for two combiners on both links and a precoder on one
     assert all(float(row["mean_se"]) > 0 for row in summary)
+
+
+def worst_se_by_policy(results):
+    return {series.label.removeprefix("mr, "): series.se.min(1).mean() for series in results.series}
+
+
+def test_the_supervised_tutorial_learns_with_either_loss(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    worst = worst_se_by_policy(run_examples(ROOT / "docs" / "supervised.md")["results"])
+    assert worst["fractional"] < worst["on labels"] < worst["on the SE"] < worst["max-min"]
+    assert worst["on the SE"] > 0.98 * worst["max-min"]
+
+
+def test_the_agent_learns_on_the_tutorials_environment(tmp_path, monkeypatch):
+    pytest.importorskip("stable_baselines3")
+    monkeypatch.chdir(tmp_path)
+    worst = worst_se_by_policy(run_examples(ROOT / "docs" / "reinforcement.md")["results"])
+    assert worst["full"] < worst["fractional"] < 0.95 * worst["max-min"] < worst["ppo"] < worst["max-min"]
+
+
+def test_the_environment_steps_like_the_formula_in_numpy(monkeypatch):
+    pytest.importorskip("gymnasium")
+    monkeypatch.syspath_prepend(ROOT / "experiments")
+    from sections.environment import LiteralEnvironment, started
+
+    generator = torch.Generator().manual_seed(0)
+    scenario = cfbeam.Scenario.three_slope(aps=10, ues=5, pilots=2)
+    setups = scenario.sample(generator, setups=2)
+    batched = started(scenario, setups)
+    literal = LiteralEnvironment(setups[1])
+    for actions in torch.randn(3, 2, 5, generator=generator).numpy():
+        observations, rewards, *_ = batched.step(actions)
+        observation, reward = literal.step(actions[1])
+        assert observations[1] == pytest.approx(observation, abs=1e-5)
+        assert rewards[1] == pytest.approx(reward, rel=1e-5)
 
 
 @pytest.mark.parametrize("config", sorted(ROOT.glob("experiments/*.yaml")), ids=lambda config: config.name)
