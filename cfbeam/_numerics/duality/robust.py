@@ -29,6 +29,11 @@ def _as_reals(x: Tensor) -> Tensor:
     return torch.view_as_real(x).flatten(3)
 
 
+def _by_ue(x: Tensor) -> Tensor:
+    """`x` `[S, M, K, ...]` with each UE's entries side by side in memory, as most products here read them."""
+    return x.resolve_conj().transpose(1, 2).contiguous().transpose(1, 2)
+
+
 def _weighted_sums(weights: Tensor, matrices: Tensor) -> Tensor:
     """Σ_j weights_ij matrices_j for real `weights` `[S, I, J]` and complex `matrices` `[S, J, ...]`."""
     parts = torch.view_as_real(matrices)
@@ -45,13 +50,13 @@ class RobustProblem(NamedTuple):
     @classmethod
     def of(cls, block: BlockProblem) -> "RobustProblem":
         """The same channels, with the covariances checked. Known channels get a covariance of 0."""
-        h = block.h.resolve_conj()
+        h = _by_ue(block.h)
         if block.error_cov is None:
-            return cls(h, h.new_zeros(*h.shape, h.shape[-1]), block.serving)
+            return cls(h, _by_ue(h.new_zeros(*h.shape, h.shape[-1])), block.serving)
         at_aps = block.error_cov.detach().sum(-3)
         margin = 1 + _ROUNDING * trace(at_aps).abs()
         whitening.root(at_aps + margin[..., None, None] * eye(h.shape[-1], h))
-        return cls(h, block.error_cov.resolve_conj().contiguous(), block.serving)
+        return cls(h, _by_ue(block.error_cov), block.serving)
 
     def strength(self) -> Tensor:
         return BlockProblem(*self).strength()
@@ -64,7 +69,7 @@ class RobustProblem(NamedTuple):
         antennas = self.h.shape[-1]
         W = _weighted_sums(power[:, None], self.error_cov.transpose(1, 2))[:, 0]
         W = W + q[..., None, None] * eye(antennas, q)
-        local = self.h @ torch.linalg.inv_ex(W).inverse.mT  # W⁻¹ĥ
+        local = _by_ue(self.h @ torch.linalg.inv_ex(W).inverse.mT)  # W⁻¹ĥ
         wanted = stack_aps(local * self._boosts(local, power)[..., None])
         v = split_aps(wanted - self._nulling(local, wanted, power) @ stack_aps(local), antennas)
         return self.describe(v if self.serving is None else v * self.serving[..., None])
