@@ -8,7 +8,19 @@ from collections.abc import Callable
 from pathlib import Path
 
 import torch
-from sections import combiners, command, energy, environment, figures, impairments, paper, release, routes, solvers
+from sections import (
+    combiners,
+    command,
+    energy,
+    environment,
+    figures,
+    impairments,
+    paper,
+    release,
+    robust,
+    routes,
+    solvers,
+)
 from sections.bench import Bench
 
 import cfbeam
@@ -25,6 +37,8 @@ SECTIONS: dict[str, Callable[[Bench], None]] = {
     "plain-bias": routes.plain_bias,
     "impairments": impairments.cost,
     "impairments-memory": impairments.memory,
+    "robust": robust.gains,
+    "robust-networks": robust.other_networks,
     "sionna": combiners.sionna,
     "power": paper.power,
     "clusters": combiners.clusters,
