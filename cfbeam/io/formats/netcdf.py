@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.io import netcdf_file
 
 from cfbeam.io.formats.packing import ATTRIBUTES, unpacked
 from cfbeam.io.formats.tree import Array, Budget, Node, Unreadable, Values
@@ -23,6 +22,8 @@ def list_netcdf(path: Path) -> dict[str, Node]:
 
 def _mapped(path: Path) -> Any:
     """The open file. No variable may outlive it, as each is a view of the file's bytes."""
+    from scipy.io import netcdf_file  # slow to import, and rarely needed
+
     try:
         return netcdf_file(path, mmap=True)
     except (MemoryError, ValueError, IndexError) as error:  # NumPy's own words would explain nothing
