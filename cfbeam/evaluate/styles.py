@@ -173,6 +173,8 @@ def _scheme_looks(all_series: Sequence[Series]) -> dict[str, _Look]:
     labels = _shortened(others)
     stems = [name.partition("(")[0].lower() for name in schemes]
     for name in others:
+        if name in own:
+            continue
         stem, _, arguments = labels[name].partition("(")
         if stem.lower() in _SCHEMES and stems.count(stem.lower()) == 1:  # a built-in with arguments keeps its look
             look = _SCHEMES[stem.lower()]
