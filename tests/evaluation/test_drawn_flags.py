@@ -24,9 +24,17 @@ RUNS = int(os.environ.get("CFBEAM_DRAWN_RUNS", "14"))
 RENDERED_EVERY = 50  # rendering takes nearly all of a small run's time
 SCHEMES = list(SLOTS["schemes"].built_in)
 SWITCHES = [name for name, option in EvaluationOptions.declared().items() if option.read is switch]
-NAMES = {name: list(slot.built_in) for name, slot in SLOTS.items()}
+NAMES = {name: list(slot.built_in) for name, slot in SLOTS.items() if slot.built_in}
 NAMES |= {"decoding": list(DECODINGS), "moments": list(MOMENTS), "bound": BOUNDS, "downlink_bound": BOUNDS}
 NAMES["clustering"] += ["strongest(n=1)", "share(0.5)"]
+NAMES["downlink_power"] += ["max-ee(min_se=0.1,sleep=True)"]
+NAMES["design"] = ["aware", "ideal"]
+IMPAIRMENTS = {
+    "los_phase_spread": [0, 30, 400],
+    "ageing": [0, 0.9, 1],
+    "ap_phase_error": [0, 20],
+    "adc_bits": [1, 3, 8],
+}
 SMALL_VALUES = {
     "aps": [1, 2, 4, 6],
     "ues": [1, 2, 3],
@@ -38,6 +46,14 @@ SMALL_VALUES = {
     "ap_power": [1e-9, 1, 10],
     "snr": [-20, 0, 40],
     "link_share": [0.1, 0.5, 1],
+    "ue_antennas": [1, 2, 3],
+    "streams": [1, 2],
+    "amplifier_efficiency": [0.1, 1],
+    "antenna_power": [0, 0.2],
+    "fronthaul_power": [0, 1],
+    "traffic_power": [0, 0.25],
+    "sleep_power": [0, 0.1],
+    **IMPAIRMENTS,
 }
 
 
@@ -64,7 +80,7 @@ def is_often_refused(name, options):
         return not Scenario.named(options["scenario"][0]).line_of_sight
     if name in SWITCHES:
         return name not in ("plain", "export_mat")
-    return name in ("decoding", "moments", "bound")
+    return name in ("decoding", "moments", "bound", "design")
 
 
 def drawn_options(seed):
@@ -94,6 +110,11 @@ def drawn_options(seed):
     for name, values in {"path_loss": PATH_LOSSES, "shadowing": SHADOWINGS, "dtype": ["complex128"]}.items():
         if generator.random() < 0.06:
             options[name] = [generator.choice(list(values))]
+    for name, values in IMPAIRMENTS.items():
+        if generator.random() < 0.1:
+            options[name] = [generator.choice(values)]
+    if set(schemes) <= set(PRECODERS) and generator.random() < 0.2:
+        options["ue_antennas"] = [2]
 
     swept = []
     if seed % 2:
