@@ -99,7 +99,8 @@ def test_the_scenario_itself_refuses_them_too():
 
 def test_each_flag_of_the_physics_either_acts_or_is_refused():
     flags = {field.name for field in fields(Scenario) if field.metadata}
-    assert flags - set(GEOMETRIC) == {"tau_c", "ue_power", "ap_power", "snr", "bandwidth", "link_share"}
+    acting = {"tau_c", "ue_power", "ap_power", "snr", "bandwidth", "link_share", "ue_antennas", "streams"}
+    assert flags - set(GEOMETRIC) == acting
 
 
 def test_the_snr_sweeps_over_snapshots_with_a_noise_of_one(run, tmp_path):

@@ -48,7 +48,9 @@ UNUSUAL = {
     "TeamMMSE": (64, 5),
     "UplinkSE": ("equal",),
     "UplinkShares": (own_models.Backoff(),),
+    "ZF": ("equal",),
 }
+UNUSUAL_KEYWORDS = {"PowerModel": {"amplifier_efficiency": 0.3, "sleep_power": torch.tensor(0.1), "link_share": 0.5}}
 PUBLIC = [
     name for name in cfbeam.__all__ if inspect.isclass(kind := getattr(cfbeam, name)) and issubclass(kind, nn.Module)
 ]
@@ -73,8 +75,8 @@ def reloaded(module, folder):
 @pytest.mark.parametrize("name", PUBLIC)
 def test_every_public_module_comes_back_whole(name, tmp_path):
     kind = getattr(cfbeam, name)
-    assert name in UNUSUAL or kind.__init__ is nn.Module.__init__, "give it unusual arguments above"
-    module = kind(*UNUSUAL.get(name, ()))
+    assert name in UNUSUAL | UNUSUAL_KEYWORDS or kind.__init__ is nn.Module.__init__, "give it unusual arguments above"
+    module = kind(*UNUSUAL.get(name, ()), **UNUSUAL_KEYWORDS.get(name, {}))
     assert contents(reloaded(module, tmp_path)) == contents(module)
 
 
