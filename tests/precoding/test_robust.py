@@ -25,6 +25,11 @@ def rank_one(h):
     return 0.2 * h[..., :, None] * h[..., None, :].conj()
 
 
+def correlated(h):
+    root = gaussian(*h.shape, h.shape[-1], seed=5)
+    return root @ root.mH
+
+
 def sum_rate(G, h):
     return F.spectral_efficiency(F.downlink_sinr(G, h)).sum(-1).mean()
 
@@ -34,7 +39,7 @@ def precoder(request):
     return PRECODERS[request.param]().double().requires_grad_(False)
 
 
-@pytest.mark.parametrize("errors", [white, rank_one])
+@pytest.mark.parametrize("errors", [white, rank_one, correlated])
 @pytest.mark.parametrize("clusters", [False, True])
 def test_the_directions_follow_their_equation(errors, clusters):
     h = 3 * gaussian(4, 3, 2)

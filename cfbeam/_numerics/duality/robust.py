@@ -2,9 +2,8 @@
 
 SINR_k = (|ĥ_kᴴg_k|² + g_kᴴC_k g_k) / (Σ_{l≠k} (|ĥ_kᴴg_l|² + g_lᴴC_k g_l) + 1).
 
-UE k's direction is then about (Q + Σ_{l≠k} λ_l (ĥ_l ĥ_lᴴ + C_l))⁻¹ĥ_k. That would take an inverse for each link and a
-K×K solve for each UE. So C_k stays in the matrix, which all UEs then share, and each link's ĥ_mk is enlarged by the
-factor that C_mk costs it.
+UE k's direction is then about (Q + Σ_{l≠k} λ_l (ĥ_l ĥ_lᴴ + C_l))⁻¹ĥ_k. That would take a K×K solve for each UE. So
+C_k leaves the matrix only in each link's own N×N solve, and stays in the shared one that nulls the others.
 """
 
 from typing import NamedTuple
@@ -19,7 +18,6 @@ from cfbeam._numerics.duality.problem import BlockProblem, Directions
 from cfbeam._numerics.duality.rounds import Duals, Round
 from cfbeam._numerics.linalg import abs2, diagonal, eye, outer, safe_divide, solve, trace
 
-_MOST_BOOST = 1e6
 _FIRST_EXPONENT = 0.7  # λ_k tends to 1/interference, and the errors' power is only a guess of that
 _ROUNDING = 1e-5  # by which a singular covariance in single precision may fall short of being semidefinite
 
@@ -65,24 +63,20 @@ class RobustProblem(NamedTuple):
         return RobustProblem.of(BlockProblem(*self).rows(index))
 
     def directions(self, q: Tensor, power: Tensor) -> Directions:
-        """v_k = (W + Σ_{l≠k} λ_l ĥ_l ĥ_lᴴ)⁻¹B_k ĥ_k, with W = Q + Σ_l λ_l C_l and the links' boosts in B_k."""
+        """v_k = (W + Σ_{l≠k} λ_l ĥ_l ĥ_lᴴ)⁻¹W (W − λ_k C_k)⁻¹ĥ_k, with W = Q + Σ_l λ_l C_l."""
         antennas = self.h.shape[-1]
         W = _weighted_sums(power[:, None], self.error_cov.transpose(1, 2))[:, 0]
         W = W + q[..., None, None] * eye(antennas, q)
         local = _by_ue(self.h @ torch.linalg.inv_ex(W).inverse.mT)  # W⁻¹ĥ
-        wanted = stack_aps(local * self._boosts(local, power)[..., None])
+        wanted = stack_aps(self._without_own_errors(W, power))
         v = split_aps(wanted - self._nulling(local, wanted, power) @ stack_aps(local), antennas)
         return self.describe(v if self.serving is None else v * self.serving[..., None])
 
-    def _boosts(self, local: Tensor, power: Tensor) -> Tensor:
-        """By how much W_m⁻¹ĥ_mk grows if λ_k C_mk leaves W_m, `[S, M, K]`; 0 for a link that is not served.
-
-        This is exact if C_mk is a multiple of ĥ_mk ĥ_mkᴴ, or if all of the AP's covariances are multiples of I.
-        """
-        own = power[:, None] * (_as_reals(outer(local)) * _as_reals(self.error_cov)).sum(-1)
-        whole = (_as_reals(local) * _as_reals(self.h)).sum(-1)
-        boosts = 1 / (1 - safe_divide(own, whole)).clamp(min=1 / _MOST_BOOST)
-        return boosts if self.serving is None else boosts * self.serving
+    def _without_own_errors(self, W: Tensor, power: Tensor) -> Tensor:
+        """(W_m − λ_k C_mk)⁻¹ĥ_mk, `[S, M, K, N]`; 0 for a link that is not served."""
+        others = W[:, :, None] - power[:, None, :, None, None] * self.error_cov
+        vectors = solve(others, self.h[..., None])[..., 0]
+        return vectors if self.serving is None else vectors * self.serving[..., None]
 
     def _nulling(self, local: Tensor, wanted: Tensor, power: Tensor) -> Tensor:
         """How much of UE l's `local` vector to take from UE k's `wanted` one, `[S, K, L]`, by Woodbury's identity."""
