@@ -100,6 +100,8 @@ OTHER_CASES = {
     "20°; M, K, N = 6, 10, 8": Case([PHASE_ERROR], {"aps": 6, "ues": 10, "antennas": 8}),
     "ρ = 0.9; M, K, N = 4, 16, 2": Case([AGEING], {"aps": 4, "ues": 16}),
     "no impairment; M, K, N = 4, 16, 2": Case([], {"aps": 4, "ues": 16}),
+    "ρ = 0.9 with spatial correlation": Case([AGEING], {"spatial_correlation": True}),
+    "ρ = 0.3 with spatial correlation": Case([cfbeam.Ageing(0.3)], {"spatial_correlation": True}),
     "`mmse` estimates from 4 pilots": Case([], {"pilots": 4}, cfbeam.MMSEEstimator()),
     "the same with clusters, correlation and ρ = 0.9": Case(
         [AGEING], {"pilots": 4, "clusters": True, "spatial_correlation": True}, cfbeam.MMSEEstimator()
@@ -111,10 +113,15 @@ OTHER_CASES = {
 
 def other_networks(bench: Bench) -> None:
     """The gains away from those two cases, as the rows of the model's card."""
-    precoders = (cfbeam.load_model("learned-robust"), cfbeam.RobustWMMSE(3), cfbeam.RobustWMMSE())
-    print("| Network | `wmmse`, bit/s/Hz | `learned-robust`, % | `robust-wmmse`, 3 rounds, % | 10 rounds, % |")
+    precoders = {
+        "`learned-robust`": cfbeam.load_model("learned-robust"),
+        "`robust-wmmse`, 4 rounds": cfbeam.RobustWMMSE(4),
+        "10 rounds": cfbeam.RobustWMMSE(),
+        "`stochastic-wmmse`": cfbeam.StochasticWMMSE(),
+    }
+    print(f"| Network | `wmmse`, bit/s/Hz | {', % | '.join(precoders)}, % |")
     for title, case in OTHER_CASES.items():
         trial = Trial(bench, case, setups=16)
         baseline = trial.best_wmmse()
-        cells = [f"{100 * (trial.sum_se(precoder) / baseline - 1):+.1f}" for precoder in precoders]
+        cells = [f"{100 * (trial.sum_se(precoder) / baseline - 1):+.1f}" for precoder in precoders.values()]
         print(f"| {title} | {baseline:.1f} | {' | '.join(cells)} |", flush=True)
