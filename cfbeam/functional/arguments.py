@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from cfbeam._numerics.checks import require
-from cfbeam._numerics.linalg import abs2, diagonal
+from cfbeam._numerics.linalg import abs2, diagonal, eye
 from cfbeam.errors import InputError
 
 Real = Tensor | float
@@ -77,9 +77,23 @@ def mask(serving: Tensor, shape: tuple[int, ...]) -> Tensor:
 def covariances(error_cov: Tensor, shape: tuple[int, ...]) -> Tensor:
     """`error_cov`, checked, in complex128 and expanded to `shape`, which is `[..., M, K, N, N]`."""
     check_tensor("error_cov", error_cov)
+    error_cov = _as_matrices(error_cov, antennas=shape[-1])
     expanded = broadcast("error_cov", error_cov, shape, "..., M, K, N, N")
-    _check_covariances(torch.atleast_2d(error_cov))
+    _check_covariances(error_cov)
     return expanded.to(torch.complex128)
+
+
+def _as_matrices(error_cov: Tensor, antennas: int) -> Tensor:
+    """N×N matrices, with a variance v read as vI. Broadcasting would put v in every entry."""
+    matrices = torch.atleast_2d(error_cov)
+    if matrices.shape[-2:] == (antennas, antennas):
+        return matrices
+    if matrices.shape[-2:] == (1, 1):
+        return matrices * eye(antennas, matrices)
+    raise InputError(
+        f"error_cov must broadcast to [..., M, K, N, N] with N = {antennas}, or hold variances as [..., M, K, 1, 1], "
+        f"but has shape {list(error_cov.shape)}"
+    )
 
 
 def _check_covariances(error_cov: Tensor) -> None:

@@ -116,6 +116,15 @@ def test_the_limits_hold_at_any_snr_with_dead_links(precoder, scale, ues):
         close(F.ap_power(precoder(h, error_cov=error_cov)).amax(-1), torch.ones(4, dtype=torch.float64), 1e-5)
 
 
+@pytest.mark.parametrize("precoder", [cfbeam.WMMSE(), cfbeam.RobustWMMSE(), cfbeam.StochasticWMMSE(2)])
+def test_a_variance_is_that_of_a_white_error(precoder):
+    h = gaussian(2, 4, 3, 2)
+    for variance in (torch.tensor(0.25), torch.rand(4, 3, 1, 1, generator=rng())):
+        close(precoder(h, error_cov=variance), precoder(h, error_cov=variance * torch.eye(2)))
+    with pytest.raises(InputError, match="hold variances as"):
+        precoder(h, error_cov=torch.ones(2))
+
+
 def test_gradients_reach_the_error_covariance(precoder):
     h = 2 * gaussian(3, 2, 2)
     root = gaussian(3, 2, 2, 2, seed=1).requires_grad_()
