@@ -209,8 +209,10 @@ def _trade_off(chart: Chart) -> Figure:
         panel.margins(0.1)  # room for the texts
         panel.plot(trace["x"], trace["y"], **trace["look"])
         panel.vlines(trace["x"], trace["low"], trace["high"], color=colour, alpha=0.35, linewidth=1)
-        for text, end in zip(trace.get("ends", ()), (0, -1), strict=False):
-            point = (trace["x"][end], trace["y"][end])
+        first, last = ((trace["x"][end], trace["y"][end]) for end in (0, -1))
+        if np.allclose(first, last, rtol=0.01):  # the two texts would print over each other
+            continue
+        for text, point in zip(trace.get("ends", ()), (first, last), strict=False):
             panel.annotate(text, point, xytext=(3, 3), textcoords="offset points", color=colour, fontsize=7)
     _include(panels[0], chart["traces"][0]["x"][0], 0)
     panels[0].set_ylim(bottom=0)

@@ -127,6 +127,13 @@ def test_a_grid_draws_them_all_only_if_it_is_about_energy(run, tmp_path, unrende
     assert results.plot(f"downlink_mbit_per_joule_vs_{name}_aps4").axes[0].get_ylabel().endswith("(Mbit/J)")
 
 
+def test_only_a_curve_that_moves_has_its_ends_named(run):
+    options = EXACT | {"downlink_power": ["estimate", "max-ee(sleep=True)"]}
+    results = run(**options, sweep="sleep-power=0,0.5", out=False)
+    panel = results.plot("downlink_mbit_per_joule_vs_se_over_sleep_power").axes[0]
+    assert [text.get_text() for text in panel.texts] == ["0", "0.5"]
+
+
 class Promising(cfbeam.MaxMinDownlink):
     """A user's policy with a floor."""
 
