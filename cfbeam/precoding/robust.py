@@ -15,7 +15,7 @@ class RobustWMMSE(Precoder):
     """A few rounds of WMMSE for UEs that know their gain, so that their own channel error counts as signal.
 
     It aims at Σ_k log(1 + SINR_k), with SINR_k = P_kk / (Σ_{l≠k} P_kl + σ²) and the mean received powers
-    P_kl = |ĥ_kᴴg_l|² + g_lᴴC_k g_l. It draws no samples, and each round is one K×K solve. `LearnedRobust` unfolds it.
+    P_kl = |ĥ_kᴴg_l|² + g_lᴴC_k g_l. It draws no samples, and each round has one K×K solve. `LearnedRobust` unfolds it.
 
     Args:
         iterations: the number of rounds. It never stops early.
