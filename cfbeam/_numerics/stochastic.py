@@ -8,10 +8,10 @@ It is left out here, which keeps the fixed points and reaches one in a dozen rou
 import torch
 from torch import Tensor
 
-from cfbeam._numerics.checks import has_values, read, require
+from cfbeam._numerics.checks import has_values, require
 from cfbeam._numerics.duality import selection, sum_rate
 from cfbeam._numerics.duality.problem import BlockProblem, with_axes_of
-from cfbeam._numerics.duality.rounds import choose
+from cfbeam._numerics.duality.rounds import choose, places_of
 from cfbeam._numerics.linalg import abs2, eye, psd_factor, safe_rsqrt, safe_sqrt, solve, trace
 from cfbeam._numerics.memory import slab_size
 from cfbeam._numerics.sampled_rate import ChannelLaw, standard_samples
@@ -66,10 +66,9 @@ class _Search:
         G, value = self._climb(self._start())
         if not has_values(value):
             return self._against_wmmse(G, value)
-        doubtful = [row for row, is_clear in enumerate(read(self._is_clear(G, value))) if not is_clear]
-        if not doubtful:
+        rows = places_of(~self._is_clear(G, value))
+        if len(rows) == 0:
             return G
-        rows = torch.tensor(doubtful, device=G.device)
         search = _Search(self.problem.rows(rows), self.weights[rows], self.draws)
         return G.index_copy(0, rows, search._against_wmmse(G[rows], value[rows]))
 
