@@ -17,9 +17,16 @@ from cfbeam.evaluate.options import EvaluationOptions
 from cfbeam.evaluate.study import Curve, Point
 from cfbeam.io.settings import key_name
 from cfbeam.network.scenario import Scenario
+from cfbeam.power.consumption import DEFAULT_CONSTANTS
 from cfbeam.precoding.base import Precoder
 
 REFERENCE = "l-mmse"
+
+
+def _changes_nothing(condition: str, value: Any) -> bool:
+    if condition in DEFAULT_CONSTANTS:
+        return bool(value == DEFAULT_CONSTANTS[condition])
+    return is_off(condition, value)
 
 
 def point_of(
@@ -35,7 +42,7 @@ def point_of(
     values = {name: plain(getattr(scenario, name)) for name in names}
     changed = {name: value for name, value in values.items() if value != getattr(base, name)}
     conditions = stored | {name: value for name, value in numbers.items() if name in CONDITIONS}
-    changed |= {name: value for name, value in conditions.items() if not is_off(name, value)}
+    changed |= {name: value for name, value in conditions.items() if not _changes_nothing(name, value)}
     values |= conditions
     if options.one_at_a_time:  # two sweeps may both start at the default
         changed["swept"] = [name for name in options.sweep if name in numbers]

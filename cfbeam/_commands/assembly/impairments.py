@@ -7,7 +7,6 @@ from torch import nn
 
 from cfbeam._commands.catalog.names import IMPAIRMENTS
 from cfbeam._commands.options.common import Options
-from cfbeam.power.consumption import DEFAULT_CONSTANTS
 
 Conditions = Mapping[str, Any]  # a point's values of the options that are no part of its scenario
 
@@ -18,10 +17,8 @@ def built_in(conditions: Conditions) -> list[nn.Module]:
 
 
 def is_off(name: str, value: Any) -> bool:
-    """Whether an option has the value at which it changes nothing."""
-    if name in DEFAULT_CONSTANTS:
-        return bool(value == DEFAULT_CONSTANTS[name])
-    return name in IMPAIRMENTS and IMPAIRMENTS[name].build(value).is_off
+    """Whether an impairment has the value at which it changes nothing."""
+    return IMPAIRMENTS[name].build(value).is_off
 
 
 def hardest_conditions(options: Options) -> Conditions:
