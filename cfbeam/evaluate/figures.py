@@ -128,6 +128,14 @@ class _Panels:
         self.chart["traces"].append(trace)
         return trace
 
+    def add_line(self, line: Sequence[Series], x: list[float], quantity: Quantity) -> Trace:
+        """A new trace of `quantity` along one curve's series, with its intervals."""
+        estimate, low, high = np.array([quantity.compute(series) for series in line]).T.tolist()
+        trace = self.add(line[0], x, estimate)
+        trace["low"] = low
+        trace["high"] = high
+        return trace
+
 
 def _lines(all_series: Sequence[Series], swept: str) -> list[list[Series]]:
     """The series of each curve, in the order of the swept value."""
@@ -142,10 +150,7 @@ def _sweep(group: Group, swept: str, quantity: Quantity) -> Chart:
     panels = _Panels("sweep", group.series, axis_label(swept), quantity.axis.format(link=group.link))
     values = sorted(distinct(group.series, swept))
     for line in _lines(group.series, swept):
-        estimate, low, high = np.array([quantity.compute(series) for series in line]).T.tolist()
-        trace = panels.add(line[0], values, estimate)
-        trace["low"] = low
-        trace["high"] = high
+        panels.add_line(line, values, quantity)
 
     spans_a_decade = 0 < 10 * values[0] <= values[-1]
     if swept in _LOGARITHMIC and spans_a_decade:
@@ -163,10 +168,7 @@ def _trade_off(all_series: Sequence[Series], swept: str | None) -> Chart:
         x_label += f"\nat the ends: {axis_label(swept)}"
     panels = _Panels("trade-off", all_series, x_label, ENERGY_EFFICIENCY.axis)
     for line in _lines(all_series, swept) if swept else [[series] for series in all_series]:
-        estimate, low, high = np.array([series.mbit_per_joule for series in line]).T.tolist()
-        trace = panels.add(line[0], [series.sum.value for series in line], estimate)
-        trace["low"] = low
-        trace["high"] = high
+        trace = panels.add_line(line, [series.sum.value for series in line], ENERGY_EFFICIENCY)
         if swept:
             trace["ends"] = [f"{series.value(swept):.4g}" for series in (line[0], line[-1])]
     return panels.chart
