@@ -81,8 +81,9 @@ def _broken_limits(scheme: str, own: _CurveNumbers) -> list[str]:
 
 
 def _policy_label(study: Study, curve: Curve) -> str:
+    """The curve with its downlink policy, and where in the run it is."""
     policy = () if "downlink_power" in study.varying else (str(curve.choice.downlink_power),)
-    return ", ".join((curve.scheme, *policy, *study.variant(curve)))
+    return ", ".join((curve.scheme, *policy, *study.variant(curve))) + _place(study, curve)
 
 
 def _place(study: Study, curve: Curve) -> str:
@@ -100,7 +101,7 @@ def _floors(study: Study, found: _CurveNumbers) -> list[str]:
     notes = []
     for curve, numbers in found:
         if (numbers.min_se > 0).any():
-            name = _policy_label(study, curve) + _place(study, curve)
+            name = _policy_label(study, curve)
             notes += floor_notes(name, np.nanmax(numbers.min_se), numbers.fitted_worst_se, numbers.se)
     return notes
 
@@ -109,7 +110,7 @@ def _awake_aps(study: Study, found: _CurveNumbers) -> list[str]:
     notes = []
     for curve, numbers in found:
         if (numbers.may_sleep == 1).any():
-            notes.append(awake_note(_policy_label(study, curve) + _place(study, curve), numbers.ap_power))
+            notes.append(awake_note(_policy_label(study, curve), numbers.ap_power))
     return notes
 
 
